@@ -41,31 +41,32 @@ website:
           - section: Privacy
             contents:
               - auto: "1[0-2]_*.ipynb"
+          - section: Files
+            contents:
+              - auto: "2?_*.ipynb"
           - section: Data
             contents:
-              - auto: "1[89]_*.ipynb"
-              - auto: "2[0-8]_*.ipynb"
+              - auto: "3?_*.ipynb"
           - section: Estimators
             contents:
-              - auto: "29_*.ipynb"
-              - auto: "3[0-8]_*.ipynb"
+              - auto: "4?_*.ipynb"
           - section: Mechanisms
             contents:
-              - auto: "39_*.ipynb"
-              - auto: "4[0-9]_*.ipynb"
-              - auto: "60_*.ipynb"
+              - auto: "5?_*.ipynb"
+              - auto: "*_utility.ipynb"
           - section: Results
             contents:
-              - auto: "1[3-7]_*.ipynb"
-              - auto: "5[0-5]_*.ipynb"
+              - auto: "1?_*.ipynb"
+              - auto: "6[0-7]_*.ipynb"
           - section: Interface
             contents:
-              - auto: "5[6-9]_*.ipynb"
-              - auto: "80_*.ipynb"
+              - auto: "0?_*.ipynb"
+              - auto: "*_init.ipynb"
+              - auto: "7?_*.ipynb"
       - section: Experiments
         contents:
           - auto: experiments/*.ipynb
-          - auto: "6[1-9]_*.ipynb"
+          - auto: "8?_*.ipynb"
       - section: Reference
         contents:
           - auto: reference/python.md

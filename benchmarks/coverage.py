@@ -119,7 +119,7 @@ ADAPTIVE: dict[str, Analysis] = {
 }
 CASES = [f"{name} {zeta}" for name in ENSEMBLE for zeta in (0.5, 100)]
 CASES += [f"{name} {zeta}" for name in ADAPTIVE for zeta in (0.5, 1, 100)]
-# At 500 runs, simulation error left it open which side of the target the subgroups are on.
+# The subgroups lie nearest the coverage target, so they need the most runs.
 RUNS = dict.fromkeys(CASES, 500) | {f"adaptive-group{level} 1": 2000 for level in (0, 1)}
 
 

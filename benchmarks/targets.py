@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import dpate
 from benchmarks.runner import load, parse, parser, record, run_cases, summarise
 from dpate import datasets
+from dpate._data.rows import Floats
 
-Floats = NDArray[np.float64]
 # From covariates to: the chance of treatment, and the outcomes without and with it.
 Design = Callable[[Floats, np.random.Generator], tuple[Floats, Floats, Floats]]
 

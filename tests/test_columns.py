@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from dpate._data.columns import arms, as_frame, find_column, is_text, label, labels, numbers, outcomes
+from dpate._data.columns import arms, as_frame, is_text, labels, numbers, outcomes
+from dpate._data.labels import find_column, label
 
 ARROW_CATEGORY = pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string()))
 TEXT_TYPES = [object, "string", "string[pyarrow]", "category", pd.ArrowDtype(pa.string()), ARROW_CATEGORY]

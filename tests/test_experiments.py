@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import dpate
-from benchmarks import paper, runner
+from benchmarks import paper, report, runner
 from dpate import datasets
 
 
@@ -104,7 +104,7 @@ def small(tmp_path_factory):
 @pytest.mark.parametrize("name", paper.EXPERIMENTS)
 def test_every_case_gives_a_finite_estimate(small, name):
     table = runner.load(name, small)
-    assert set(table["case"]) == set(paper.Plan().experiments()[name])
+    assert set(table["case"]) == set(paper.Experiments().by_file()[name])
     assert np.isfinite(table.filter(["estimate", "noiseless"]).sum(axis="columns", min_count=1)).all()
 
 
@@ -117,12 +117,12 @@ def test_only_trees_remove_the_misspecified_bias(small):
 
 @pytest.mark.parametrize("name", ["tuning", *paper.EXPERIMENTS])
 def test_the_stored_cases_are_the_planned_ones(name):
-    assert set(runner.load(name)["case"]) == set(paper.Plan().experiments()[name])
+    assert set(runner.load(name)["case"]) == set(paper.Experiments().by_file()[name])
 
 
 def test_a_stored_run_can_be_reproduced():
     table = runner.load("low_overlap").set_index(["case", "run"])
-    cases = paper.Plan().low_overlap()
+    cases = paper.Experiments().low_overlap()
     for case, column in [("after LPGM19, clip 0.05", "estimate"), ("ensemble G linear", "noiseless")]:
         assert cases[case](3)[column] == pytest.approx(table.loc[(case, 3), column], rel=1e-4)
 
@@ -143,7 +143,7 @@ def test_noise_added_afterwards_is_the_pipelines_own(estimator, constants):
 
 @pytest.mark.parametrize("constants", ["paper", "tight"])
 def test_stored_adds_noise_of_the_right_size(constants):
-    runs = paper.stored("good_overlap", 0.5, constants)
+    runs = report.stored("good_overlap", 0.5, constants)
     ensemble = runs[runs["case"] == "ensemble AIPW"]
     noise = ensemble["estimate"] - ensemble["noiseless"]
     assert noise.std() == pytest.approx(ensemble[f"{constants}_sd"].iloc[0] / 0.5, rel=0.04)
@@ -167,7 +167,7 @@ def test_subsample_and_aggregate_matches_a_plain_rewrite():
 
 
 def test_tuning_uses_other_tables_and_must_come_first(tmp_path):
-    plan = paper.Plan(tmp_path).experiments()
+    plan = paper.Experiments(tmp_path).by_file()
     case = "after LPGM19, clip 0.2"
     reported, pilot = plan["low_overlap"][case], plan["tuning"][f"low_overlap: {case}"]
     assert not reported.setting(20, seed=0).data.equals(pilot.setting(20, seed=0).data)
@@ -178,7 +178,7 @@ def test_tuning_uses_other_tables_and_must_come_first(tmp_path):
 def test_the_verdict_follows_the_table():
     rmse = {"after A": 2, "after B": 1, "ensemble X": 3, "ensemble Y": 1.01, "adaptive Z": 0.5}
     table = pd.DataFrame({"rmse": rmse, "sd": rmse, "sd before noise": math.nan, "bias": 0, "runs": 100})
-    heading, _, *lines = paper.verdict(table).splitlines()
+    heading, _, *lines = report.verdict(table).splitlines()
     assert "after B" in heading
     assert lines == [
         "- It is **better** than: ensemble X.",
@@ -191,5 +191,7 @@ def test_a_shifted_result_is_flagged_as_a_gap(tmp_path):
     table = runner.load("effect_of_k")
     table.loc[table["case"] == "ensemble G, K 50", "noiseless"] += 0.003
     table.to_csv(tmp_path / "effect_of_k.csv", index=False)
-    assert paper.against_published("effect_of_k", math.inf).loc["ensemble G, K 50", "gap"] == ""
-    assert paper.against_published("effect_of_k", math.inf, tmp_path).loc["ensemble G, K 50", "gap"] == "mean"
+    assert report.against_published("effect_of_k", math.inf).loc["ensemble G, K 50", "gap"] == ""
+    assert (
+        report.against_published("effect_of_k", math.inf, tmp_path).loc["ensemble G, K 50", "gap"] == "mean"
+    )

@@ -65,7 +65,7 @@ def test_what_remains_always_fits_and_nothing_more():
     for total in 10 ** rng.uniform(-2, 3, 2_000):
         charges = list(total * rng.uniform(0, 0.4, rng.integers(6)))
         left = module._remaining(total, charges)
-        assert module._fits(total, charges, left) and module._fits(total, charges, module.rounded_down(left))
+        assert module._fits(total, charges, left) and module._fits(total, charges, module._rounded_down(left))
         assert module._remaining(total, [*charges, left]) == 0
         assert not module._fits(total, charges, left * (1 + 1e-13))
 

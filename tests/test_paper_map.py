@@ -13,7 +13,7 @@ from benchmarks import coverage, utility
 from benchmarks.runner import load
 
 ROOT = Path(__file__).parents[1]
-CELLS = json.loads((ROOT / "nbs" / "63_paper_map.ipynb").read_text(encoding="utf-8"))["cells"]
+CELLS = json.loads((ROOT / "nbs" / "83_paper_map.ipynb").read_text(encoding="utf-8"))["cells"]
 TEXT = "\n".join("".join(cell["source"]) for cell in CELLS)
 ROWS = [line.strip("| ").split(" | ") for line in TEXT.splitlines() if re.match(r"\| (?!In the paper)", line)]
 NUMBERED = {

@@ -155,7 +155,7 @@ def test_the_search_finds_the_least_round_number(start, threshold, expected):
     [
         ({"treated_share": 0.03}, "lack an arm"),
         ({"treated_share": 0.001}, "whole possible range"),
-        ({"n": 200}, "too few to find"),
+        ({"n": 200}, "too few to find reliably"),
         ({"n_covariates": 40}, "rows for 40 covariates"),
         ({"outcome_bounds": (0, 1), "outcome_sd": 0.1}, "no event"),
     ],
@@ -232,3 +232,13 @@ def test_nothing_imports_a_plotting_library_until_it_plots():
         "assert not {'matplotlib', 'seaborn'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("n, n_covariates", [(200, 1), (640, 1), (1000, 20)])
+def test_a_plan_gives_the_notes_on_folds_that_the_release_will(n, n_covariates):
+    rng = np.random.default_rng(0)
+    x, a, y = rng.normal(size=(n, n_covariates)), np.arange(n) % 2, rng.normal(size=n)
+    release = dpate.estimate(dpate.Study(x, treatment=a, outcome=y, outcome_bounds=(-5, 5)), zeta=1, seed=0)
+    planned = dpate.plan(n=n, zeta=1, outcome_bounds=(-5, 5), outcome_sd=1, n_covariates=n_covariates)
+    on_folds = [note for note in release.notes if "too few to find" in note or "Each fold has" in note]
+    assert on_folds and set(on_folds) <= set(planned.notes)

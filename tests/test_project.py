@@ -18,7 +18,7 @@ from tools.check_site import LEAK
 from tools.docs import NBS, ROOT
 
 NOTEBOOKS = {path.relative_to(NBS).as_posix(): nbformat.read(path, 4) for path in docs.notebooks()}
-# How a result is shown comes after what it is, so a method may import these when it is called.
+# How a release is shown comes after what it is, so its methods may import these when they are called.
 DISPLAY = {"dpate._results.prose", "dpate._results.plots"}
 
 
@@ -75,10 +75,11 @@ def late_imports(notebooks):
     for name, notebook in notebooks.items():
         if module_of(notebook) in (None, "dpate.__init__"):
             continue
+        shows_itself = module_of(notebook) == "dpate._results.release"
         for source in code(notebook):
             for target, lazy in imports(ast.parse(TransformerManager().transform_cell(source))):
                 module = target if target in homes else target.rpartition(".")[0]
-                allowed = module not in homes or (lazy and module in DISPLAY)
+                allowed = module not in homes or (lazy and shows_itself and module in DISPLAY)
                 if not allowed and order.index(homes[module]) > order.index(name):
                     yield name, homes[module]
 
@@ -103,8 +104,23 @@ def test_a_late_import_is_noticed(line, is_late):
         cell = nbformat.v4.new_code_cell(f"#| default_exp {module}\n{source}")
         return nbformat.v4.new_notebook(cells=[cell])
 
-    notebooks = {"1": notebook("first", line), "2": notebook("_results.plots"), "3": notebook("last")}
+    notebooks = {
+        "1": notebook("_results.release", line),
+        "2": notebook("_results.plots"),
+        "3": notebook("last"),
+    }
     assert bool(list(late_imports(notebooks))) == is_late
+
+
+def test_no_two_notebooks_share_a_number():
+    numbers = [name.partition("_")[0] for name in NOTEBOOKS if re.search(r"(^|/)\d", name)]
+    assert len(numbers) == len(set(numbers))
+
+
+def test_no_module_imports_anothers_private_name():
+    modules = sources(ROOT / "dpate").items()
+    targets = [(name, target) for name, text in modules for target, _ in imports(ast.parse(text))]
+    assert not [pair for pair in targets if re.fullmatch(r"dpate\.\w+\.[\w.]*\b_\w+", pair[1])]
 
 
 def test_tutorials_use_only_public_names():

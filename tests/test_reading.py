@@ -16,7 +16,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dpate._data import files
+from dpate._data import delimited, excel, files
 from dpate._data.columns import labels
 from dpate._data.reading import read_table
 
@@ -169,8 +169,10 @@ def test_a_variant_gives_the_same_table(tmp_path, name, n):
 
 
 def test_a_regular_file_is_read_by_arrow(read, monkeypatch):
-    seen, records = [], files._records
-    monkeypatch.setattr(files, "_records", lambda *args: (seen.append(row) or row for row in records(*args)))
+    seen, records = [], delimited._records
+    monkeypatch.setattr(
+        delimited, "_records", lambda *args: (seen.append(row) or row for row in records(*args))
+    )
     frame = people(600)
     assert_same(read(text([["Title"], [], *rows_of(frame), [], []], end="\r\n")), frame)
     assert len(seen) == files.HEAD
@@ -500,7 +502,8 @@ def test_limits(read, monkeypatch, limit, names):
     for name in names:
         content = VARIANTS[name](people(260))
         packed = name.endswith(("gz", "xlsx"))  # these pass the limit only when unpacked
-        monkeypatch.setattr(files, limit, 1500 if "CELLS" in limit else len(content) + (1 if packed else -1))
+        home = excel if "EXCEL" in limit else files
+        monkeypatch.setattr(home, limit, 1500 if "CELLS" in limit else len(content) + (1 if packed else -1))
         with pytest.raises(ValueError, match="the limit"):
             read(content, name)
 

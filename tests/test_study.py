@@ -151,6 +151,24 @@ def test_people_are_counted_once(tmp_path, frame):
     assert release(save(tmp_path, frame.to_csv(index=False)), person="id") == expected
 
 
+def test_subgroups_read_their_column_from_the_file_once(tmp_path, monkeypatch):
+    table = pd.DataFrame({"a": [0, 1] * 300, "y": np.arange(600) % 7, "ward": list("ABC") * 200})
+    table.to_csv(path := tmp_path / "wards.csv", index=False)
+    roles = {"treatment": "a", "outcome": "y", "outcome_bounds": (0, 6), "covariates": []}
+    from_file, reads = dpate.Study(path, **roles), []
+    monkeypatch.setattr(
+        "dpate._data.study.read_table", lambda *a, **k: reads.append(a) or dpate.read_table(*a, **k)
+    )
+    found, expected = (
+        dpate.subgroups(study, "ward", ["A", "B", "C"], zeta=1, seed=0)
+        for study in (from_file, dpate.Study(table, **roles))
+    )
+    assert found == expected and len(reads) == 1
+    path.write_text(path.read_text() + "1,3,A\n")
+    with pytest.raises(ValueError, match="has changed since"):
+        dpate.subgroups(from_file, "ward", ["A"], zeta=1, seed=0)
+
+
 def test_the_callers_data_are_unchanged(frame):
     frame["y"] *= 10
     before = frame.copy(deep=True)
