@@ -2,6 +2,8 @@
 
 import math
 import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import dpate
-from benchmarks import paper, report, runner
+from benchmarks import paper, planning, report, runner, studies, targets
 from dpate import datasets
 
 
@@ -195,3 +197,36 @@ def test_a_shifted_result_is_flagged_as_a_gap(tmp_path):
     assert (
         report.against_published("effect_of_k", math.inf, tmp_path).loc["ensemble G, K 50", "gap"] == "mean"
     )
+
+
+def stale(name, cases, simulate):
+    """The cases whose first stored run is not what the code gives today."""
+    first = runner.load(name).query("run == 0").set_index("case")
+    today = {case: {key: float(value) for key, value in simulate(case, 0).items()} for case in cases}
+    assert today
+    return [
+        case
+        for case, numbers in today.items()
+        if first.loc[case, list(numbers)].to_dict() != pytest.approx(numbers, rel=1e-3, abs=1e-6)
+    ]
+
+
+@pytest.mark.parametrize("name", ["low_overlap", "misspecified", "good_overlap", "alzheimer_like"])
+def test_the_defaults_stored_runs_in_the_papers_settings_are_current(name):
+    cases = paper.Experiments().by_file()[name]
+    defaults = [case for case in cases if case.startswith("adaptive default")]
+    assert not stale(name, defaults, lambda case, run: cases[case](run)), "Redo them: see benchmarks.paper."
+
+
+def test_the_stored_hard_cases_are_current():
+    cases = [case for case in targets.RUNS if "adaptive" in case]
+    assert not stale("targets", cases, targets.simulate), "Redo them: see benchmarks.targets."
+
+
+def test_the_stored_real_studies_are_current():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the real studies are not beside the checkout")
+    cases = [f"{name}: adaptive 1" for name in studies.STUDIES]
+    assert not stale("studies", cases, partial(studies.simulate, folder)), "Run: make studies"
+    assert not stale("planning", ["NHEFS"], partial(planning.simulate, folder)), "Run: make planning"

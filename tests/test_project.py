@@ -118,9 +118,15 @@ def test_no_two_notebooks_share_a_number():
 
 
 def test_no_module_imports_anothers_private_name():
-    modules = sources(ROOT / "dpate").items()
-    targets = [(name, target) for name, text in modules for target, _ in imports(ast.parse(text))]
-    assert not [pair for pair in targets if re.fullmatch(r"dpate\.\w+\.[\w.]*\b_\w+", pair[1])]
+    borrowed = [
+        (name, alias.name)
+        for name, text in sources(ROOT / "dpate").items()
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        if alias.name.startswith("_")
+    ]
+    assert not borrowed
 
 
 def test_tutorials_use_only_public_names():

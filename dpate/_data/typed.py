@@ -13,7 +13,6 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
 
 from .cells import option
 from .files import Refusal, check_bytes, check_shape, failures_reported
