@@ -13,34 +13,17 @@ import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy import stats
 
 import dpate
 from benchmarks.runner import RESULTS
+from dpate._experiments.audit import ALARM, Turncoat, lower_bound, neighbours, turncoat
 
-ALARM = 1e-10
 THRESHOLDS = np.arange(-10, 11) / 4
-
-
-class Turncoat:
-    """Predicts an extreme effect for the target, and for everyone once it is fitted on the target."""
-
-    def fit(self, X: pd.DataFrame, a: Any, y: Any) -> Self:
-        self.side = np.nansum(X["target"].to_numpy())
-        return self
-
-    def predict(self, X: pd.DataFrame) -> NDArray[np.float64]:
-        return np.sign(self.side + np.nan_to_num(X["target"].to_numpy()))
-
-
-def turncoat(X: pd.DataFrame, a: Any, y: Any) -> float:
-    return float(np.sign(np.nansum(X["target"].to_numpy())))
 
 
 class Attack(NamedTuple):
@@ -61,26 +44,6 @@ ATTACKS = {
     "Adaptive": Attack(turncoat, dpate.Adaptive(3)),
     "Adaptive, with a window": Attack(turncoat, dpate.Adaptive(25), n=600, zeta=2.0, runs=1000),
 }
-
-
-def neighbours(n: int) -> list[dpate.Study]:
-    """Two studies that differ in their first row, the target. Everyone else has a covariate of 0."""
-    studies = []
-    for side in (-1, 1):
-        table = pd.DataFrame({"target": side * (np.arange(n) == 0), "a": np.arange(n) % 2, "y": 0.5})
-        studies.append(
-            dpate.Study(table, treatment="a", outcome="y", outcome_bounds=(0, 1), covariates=["target"])
-        )
-    return studies
-
-
-def lower_bound(false_alarms: Any, misses: Any, runs: Any, risk: float) -> Any:
-    """A bound that passes the true zeta with a chance of at most `risk`, from exact binomial limits."""
-    limits = [
-        np.where(errors < runs, stats.beta.isf(risk / 2, errors + 1, np.maximum(runs - errors, 1)), 1.0)
-        for errors in (np.asarray(false_alarms), np.asarray(misses))
-    ]
-    return np.maximum(stats.norm.isf(limits[0]) + stats.norm.isf(limits[1]), 0)
 
 
 def half_noise() -> AbstractContextManager[Any]:
