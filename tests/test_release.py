@@ -151,9 +151,10 @@ def test_names_stay_plain_text():
     assert "\x1b" not in release.summary() + release.methods()
 
 
-def test_reading_a_release_loads_no_heavy_library():
+def test_reading_and_pooling_releases_loads_no_heavy_library():
     code = (
-        "import sys, dpate; dpate.Release.from_json(sys.argv[1]).summary(); "
+        "import sys, dpate; release = dpate.Release.from_json(sys.argv[1]); release.summary(); "
+        "dpate.meta_analysis([release, (2.0, 0.5)]).summary(); "
         "assert not {'sklearn', 'pandas', 'matplotlib', 'opendp'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, TEXT], check=True)

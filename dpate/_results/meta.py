@@ -16,7 +16,6 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from .._arguments import fraction, is_number
-from .._data.rows import Floats
 from .drawing import BLUE, RED, axes_for, caption, forest, short
 from .prose import privacy_tag
 from .release import ESTIMANDS, Release, dump_json
@@ -25,13 +24,15 @@ from .text import labelled, percent, plain, preformatted, rounder, table, wrap
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from dpate._data.rows import Floats  # its module loads pandas, which pooling does not need
+
 # %% ../../nbs/62_meta.ipynb #85faaa7e
-def pool(estimates: Floats, variances: Floats, weights: Floats) -> tuple[float, float]:
+def pool(estimates: "Floats", variances: "Floats", weights: "Floats") -> tuple[float, float]:
     """The weighted mean and its standard error, for weights that add up to 1."""
     return float(weights @ estimates), math.sqrt(weights**2 @ variances)
 
 # %% ../../nbs/62_meta.ipynb #1da7ce43
-def heterogeneity(estimates: Floats, variances: Floats) -> tuple[float, float, float]:
+def heterogeneity(estimates: "Floats", variances: "Floats") -> tuple[float, float, float]:
     """Cochran's Q, I2 as a share, and the DerSimonian-Laird tau2."""
     precisions = 1 / variances
     total = precisions.sum()
@@ -145,7 +146,7 @@ def _notes(sites: Sequence[_Site]) -> tuple[str, ...]:
     return (*notes, *(f"{', '.join(names)}: {note}" for note, names in own.items()))
 
 
-def _weights(choice: Any, sites: Sequence[_Site], variances: Floats) -> tuple[str, Floats]:
+def _weights(choice: Any, sites: Sequence[_Site], variances: "Floats") -> tuple[str, "Floats"]:
     """The kind of weights, and the weights scaled to add up to 1."""
     if choice is None or (isinstance(choice, str) and choice in ("inverse_variance", "paper")):
         kind, raw = choice or "inverse_variance", variances ** (-0.5 if choice == "paper" else -1)
