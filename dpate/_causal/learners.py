@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from .._data.encoding import Encoder, Form
 from .._data.rows import Floats, Rows
@@ -66,7 +66,7 @@ def _linear_prediction(model: Any, x: Floats) -> Floats | None:
         return x @ model.coef_ + model.intercept_
     if kind == "LogisticRegression" and len(model.classes_) == 2:
         low, high = model.classes_
-        return low + (high - low) / (1 + np.exp(-(x @ model.coef_[0] + model.intercept_[0])))
+        return low + (high - low) * expit(x @ model.coef_[0] + model.intercept_[0])
     return None
 
 
