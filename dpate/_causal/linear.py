@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from .._data.encoding import Encoder
 from .._data.rows import Floats, Rows
@@ -157,7 +158,7 @@ def ridge(design: Design) -> tuple[Floats, Floats]:
 # %% ../../nbs/40_linear.ipynb #2b028d7a
 def chance(log_odds: Floats) -> Floats:
     """A probability from its log odds."""
-    return 1 / (1 + np.exp(-log_odds.clip(-30, 30)))
+    return expit(log_odds.clip(-30, 30))
 
 
 def _prior(design: Design, penalty: float) -> Floats:
