@@ -33,9 +33,9 @@ $(KATEX):
 	npm install --silent --prefix .venv/katex katex@0.16.11
 
 faults: .venv/.dev
-	$(BIN)/python tools/faults.py $(ARGS)
+	$(BIN)/python -m tools.faults $(ARGS)
 
-# Long runs, which store their results in nbs/experiments/results. ARGS=--help lists each one's flags.
+# Long runs, which store their results in nbs/evidence/results. ARGS=--help lists each one's flags.
 experiments: .venv/.dev
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
@@ -57,5 +57,5 @@ $(BIN)/python:
 	@touch $@
 
 .venv/.dev: settings.ini setup.py | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev,dask,econml]'
+	$(BIN)/python -m pip install --quiet --editable '.[dev,docs,dask,econml,formats]'
 	@touch $@ .venv/.runtime

@@ -20,8 +20,11 @@ setup(
     license="Apache-2.0",
     python_requires=f">={settings['min_python']}",
     packages=find_packages(include=["dpate", "dpate.*"]),
-    package_data={"dpate": ["py.typed", "_files/*"]},
+    package_data={"dpate": ["py.typed", "_bundled/*"]},
     install_requires=settings["requirements"].split(),
-    extras_require={name: settings[f"{name}_requirements"].split() for name in ("econml", "dask", "dev")},
+    extras_require={
+        name: settings[f"{name}_requirements"].split()
+        for name in ("econml", "dask", "formats", "docs", "dev")
+    },
     entry_points={"console_scripts": settings["console_scripts"].split()},
 )

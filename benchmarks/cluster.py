@@ -37,7 +37,7 @@ from distributed import Client, LocalCluster
 import dpate
 from benchmarks.runner import RESULTS
 from benchmarks.speed import BOUNDS, EFFECT, ROOT, machine, peak_memory, simulated
-from dpate._data.tables import Run
+from dpate._execution.tables import RunSettings
 from dpate._privacy.noise import Noise
 
 COVARIATES, FILE_ROWS, N_FOLDS = 20, 100_000, 100
@@ -79,8 +79,8 @@ def local_cluster(folder: Path, memory_limit: str | None = "1GB") -> Iterator[An
 def fixed_randomness() -> Iterator[None]:
     """Make a release repeat without a seed, which a ledger would refuse. For made-up data only."""
     with (
-        mock.patch("dpate._results.estimate.Run", lambda entropy, *rest: Run(7, *rest)),
-        mock.patch("dpate._results.estimate.Noise", lambda seed: Noise(np.random.SeedSequence(7))),
+        mock.patch("dpate._analysis.estimate.Run", lambda entropy, *rest: RunSettings(7, *rest)),
+        mock.patch("dpate._analysis.estimate.Noise", lambda seed: Noise(np.random.SeedSequence(7))),
     ):
         yield
 

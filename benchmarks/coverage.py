@@ -16,7 +16,8 @@ from sklearn.linear_model import BayesianRidge
 
 import dpate
 from benchmarks.runner import load, parse, parser, run_cases, summarise
-from dpate._mechanisms import aggregation, ensemble, intervals, sensitivity
+from dpate._mechanisms.ensemble import aggregation, intervals, sensitivity
+from dpate._mechanisms.ensemble import mechanism as ensemble
 
 N, COPIES = 4000, 6
 
@@ -77,8 +78,8 @@ def scores_only(data: pd.DataFrame, zeta: float, run: int) -> Outcome:
     """The G-formula with the paper's standard error. dpate has no option for it, so it is patched in."""
     with patch.multiple(
         ensemble,
-        combine=lambda pieces, totals, serving, _: aggregation.combine(pieces, totals, serving, False),
-        se_sensitivity=lambda limits, serving, *_: sensitivity.se_sensitivity(limits, serving, False),
+        combine=lambda pieces, totals, assignment, _: aggregation.combine(pieces, totals, assignment, False),
+        se_sensitivity=lambda limits, assignment, *_: sensitivity.se_sensitivity(limits, assignment, False),
         asymptotic=lambda *args: intervals.asymptotic(*args[:5], dof=len(data) - 1, noise=args[6]),  # type: ignore[misc]
     ):
         return by_ensemble(dpate.GFormula(), data, zeta, run)

@@ -4,7 +4,7 @@
     python -m benchmarks.paper --redo adaptive   # after a change to the adaptive mechanism
     python -m benchmarks.paper --results mine    # everything afresh, in a folder of your own
 
-The notebooks in nbs/experiments show the results, through `benchmarks.report`.
+The notebooks in nbs/evidence show the results, through `benchmarks.report`.
 """
 
 import itertools
@@ -24,7 +24,7 @@ import dpate
 from benchmarks.runner import RESULTS, Options, load, parse, parser, record, run_cases
 from dpate import datasets
 from dpate._experiments import prior
-from dpate._mechanisms.sensitivity import Serving, mean_sensitivity, score_limits
+from dpate._mechanisms.ensemble.sensitivity import FoldAssignment, mean_sensitivity, score_limits
 from dpate._privacy.gdp import epsilon_of
 from dpate.datasets import Simulation
 
@@ -142,8 +142,8 @@ def noiseless(estimator: Any, n_folds: int, simulation: Simulation, run: int) ->
     value = release(estimator, dpate.Ensemble(n_folds, interval=None), math.inf, simulation, run)["estimate"]
     low, high = simulation.outcome_bounds
     limits = score_limits(type(estimator).__name__, (high - low) / 2, getattr(estimator, "clip", 0.5))
-    serving = Serving(len(simulation.data), n_folds, n_folds, sampling=False)
-    paper, tight = (mean_sensitivity(limits, serving, paper) for paper in (True, False))
+    assignment = FoldAssignment(len(simulation.data), n_folds, n_folds, sampling=False)
+    paper, tight = (mean_sensitivity(limits, assignment, paper) for paper in (True, False))
     return {"n_folds": n_folds, "noiseless": value, "paper_sd": paper, "tight_sd": tight}
 
 

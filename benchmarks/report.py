@@ -1,4 +1,4 @@
-"""Tables and plots of the stored results of `benchmarks.paper`, for the pages in nbs/experiments."""
+"""Tables and plots of the stored results of `benchmarks.paper`, for the pages in nbs/evidence."""
 
 import math
 from pathlib import Path

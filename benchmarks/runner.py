@@ -29,7 +29,7 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-RESULTS = Path(__file__).resolve().parents[1] / "nbs" / "experiments" / "results"
+RESULTS = Path(__file__).resolve().parents[1] / "nbs" / "evidence" / "results"
 DIGITS = 5  # significant figures kept in the files
 
 Simulate = Callable[[str, int], Mapping[str, float]]

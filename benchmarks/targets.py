@@ -13,7 +13,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 import dpate
 from benchmarks.runner import load, parse, parser, record, run_cases, summarise
 from dpate import datasets
-from dpate._data.rows import Floats
+from dpate._arrays import Floats
 
 # From covariates to: the chance of treatment, and the outcomes without and with it.
 Design = Callable[[Floats, np.random.Generator], tuple[Floats, Floats, Floats]]

@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import dpate
-from dpate._data.tables import MemoryTable
+from dpate._execution.tables import MemoryTable
 from dpate._privacy.noise import Noise
 
 BOUNDS = (-2.0, 6.0)  # not centred on zero, which would hide a slip in the centring

@@ -15,94 +15,19 @@ import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+
+from tools.planted import Fault, all_faults
 
 ROOT = Path(__file__).parents[1]
-PRIVACY_TESTS = [f"tests/test_{name}.py" for name in ("replay", "sensitivity", "hostile", "noise", "audit")]
+PRIVACY_TESTS = [
+    *(f"tests/mechanisms/test_{name}.py" for name in ("replay", "sensitivity", "hostile", "audit")),
+    "tests/privacy/test_noise.py",
+]
 # It checks that the source has no fault planted in it, so it would catch every one for the wrong reason.
 OWN_TEST = "test_every_fault_fits_the_source"
 
 
-class Fault(NamedTuple):
-    module: str
-    old: str
-    new: str
-    first: str = "replay"  # the test file to try first, which only saves time
-
-
-FAULTS = {
-    "half-the-noise": Fault(
-        "_privacy/noise",
-        "sd = gaussian_sd(sensitivity, zeta)",
-        "sd = gaussian_sd(sensitivity, zeta) / 2",
-        "noise",
-    ),
-    "outcomes-not-clipped": Fault("_data/rows", "y.clip(*schema.bounds)", "y"),
-    "predictions-not-clipped": Fault(
-        "_causal/models",
-        "_lines(self._outcomes[arm], rows).clip(*self._schema.bounds)",
-        "_lines(self._outcomes[arm], rows)",
-    ),
-    "propensities-not-clipped": Fault("_causal/models", ".clip(clip, 1 - clip)", ".clip(1e-9, 1 - 1e-9)"),
-    "fold-values-not-clipped": Fault(
-        "_mechanisms/window", "((values - centre) / half_width).clip(-1, 1)", "(values - centre) / half_width"
-    ),
-    "stratified-folds": Fault(
-        "_data/tables",
-        "        return fold_of, members(fold_of, n_folds)",
-        "        if self.rows.person is None:\n"
-        "            fold_of[np.lexsort((fold_of, self.rows.a))] = np.arange(self.n) % n_folds\n"
-        "        return fold_of, members(fold_of, n_folds)",
-    ),
-    "scaling-fitted-on-all-rows": Fault(
-        "_data/rows",
-        "        text = np.empty(",
-        "        matrix = (matrix - np.nan_to_num(matrix).mean(0)) / (np.nan_to_num(matrix).std(0) + 1e-9)\n"
-        "        text = np.empty(",
-    ),
-    "own-fold-in-the-aggregate": Fault(
-        "_mechanisms/sensitivity", "else fold_of != k", "else fold_of != k + 1"
-    ),
-    "uncharged-variance": Fault(
-        "_mechanisms/intervals", "return zeta * math.sqrt(1 - share), ", "return zeta, "
-    ),
-    "variance-without-noise": Fault(
-        "_mechanisms/intervals", "asymptotic_width(noisy_se,", "asymptotic_width(se,"
-    ),
-    "uncharged-window": Fault("_mechanisms/window", "math.sqrt(zeta**2 - window**2)", "zeta"),
-    "own-row-left-out-of-the-bound": Fault(
-        "_mechanisms/sensitivity", "(limits.own + limits.other *", "(limits.other *", "sensitivity"
-    ),
-    "three-means-for-the-price-of-one": Fault(
-        "_mechanisms/intervals",
-        "noise.gaussian(means, math.sqrt(3) * sensitivity,",
-        "noise.gaussian(means, sensitivity,",
-        "sensitivity",
-    ),
-    "whole-budget-for-each-subgroup": Fault("_results/subgroups", "1 / math.sqrt(touched)", "1.0"),
-    "whole-budget-for-each-risk": Fault(
-        "_mechanisms/adaptive", "request.zeta / math.sqrt(2)", "request.zeta"
-    ),
-    "a-person-in-several-folds": Fault(
-        "_data/tables", "fold_of[self.rows.person]", "fold_of[np.arange(len(self.rows)) % self.n]"
-    ),
-    "softmax-twice-as-sharp": Fault("_privacy/noise", "losses.min()) / 2", "losses.min())", "noise"),
-    "permute-and-flip": Fault(
-        "_privacy/noise", "measures.zero_concentrated_divergence()", "measures.max_divergence()", "noise"
-    ),
-    "real-noise-from-numpy": Fault(
-        "_results/estimate", "Noise(None if seed is None else for_noise)", "Noise(for_noise)", "noise"
-    ),
-    "seeded-run-called-private": Fault(
-        "_results/estimate", "seed is None and math.isfinite(zeta)", "math.isfinite(zeta)", "noise"
-    ),
-    "models-may-log": Fault(
-        "_privacy/quiet", "logging.disable(sys.maxsize)", "logging.disable(0)", "hostile"
-    ),
-    "one-bad-row-spoils-its-batch": Fault(
-        "_causal/learners", "if len(rows) <= 1:", "if len(rows) <= 1e9:", "hostile"
-    ),
-}
+FAULTS = all_faults()
 
 
 def planted(fault: Fault, root: Path) -> dict[Path, str]:
@@ -145,7 +70,8 @@ def trial(fault: Fault, copy: Path) -> str | None:
     try:
         for path, text in faulty.items():
             path.write_text(text, "utf-8")
-        order = sorted(PRIVACY_TESTS, key=lambda path: fault.first not in path)
+        likeliest = [str(path.relative_to(copy)) for path in copy.glob(f"tests/**/test_{fault.first}.py")]
+        order = list(dict.fromkeys([*likeliest, *PRIVACY_TESTS]))
         caught = _pytest(copy, *order) or _pytest(copy, *(f"--ignore={path}" for path in order))
     finally:
         for path, text in sound.items():
