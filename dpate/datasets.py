@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from ._arrays import Floats
 from scipy.special import expit, ndtr, ndtri
 
 from ._arguments import check_count
+from ._arrays import Floats
 
 if TYPE_CHECKING:
     from dpate._study.study import Study

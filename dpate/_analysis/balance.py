@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats
 
+from .._arrays import Floats
 from .._estimators.estimators import Method
 from .._estimators.linear import Design, chance, logistic
 from .._estimators.models import FoldModels

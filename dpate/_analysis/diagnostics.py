@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats, Integers
 
 from .balance import area_under_curve, balance, missing_cells, propensities
 from .estimate import check_running, check_study, resolve_defaults
 from .._arguments import check_count
+from .._arrays import Floats, Integers
 from .._display.drawing import BLUE, ORANGE, axes_for, caption, short
 from .._display.text import boxed, labelled, preformatted, table, wrap
 from .._estimators.effects import FoldEffects

@@ -13,10 +13,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from .._arrays import Floats
 from scipy.optimize import brentq
 from scipy.special import expit, ndtr
 
+from .._arrays import Floats
 from .._estimators.estimators import AIPW
 from .._mechanisms.adaptive import mechanism as adaptive
 from .._mechanisms.adaptive.window import private_mean

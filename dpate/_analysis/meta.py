@@ -22,8 +22,9 @@ from .._display.text import labelled, percent, plain, preformatted, rounder, tab
 from .._results.release import ESTIMANDS, Release, dump_json
 
 if TYPE_CHECKING:
-    from dpate._arrays import Floats
     from matplotlib.axes import Axes
+
+    from dpate._arrays import Floats
 
 # %% ../../nbs/theory/analysis/meta.ipynb #85faaa7e
 def pool(estimates: "Floats", variances: "Floats", weights: "Floats") -> tuple[float, float]:

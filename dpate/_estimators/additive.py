@@ -10,10 +10,11 @@ import math
 from typing import Any, Self
 
 import numpy as np
-from .._arrays import Floats
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import validate_data
+
+from .._arrays import Floats
 
 # %% ../../nbs/theory/estimators/additive.ipynb #e9b32cf2
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from .._arrays import Floats, Integers
 
+from .._arrays import Floats, Integers
 from .estimators import Method
 from .learners import FAILURES
 from .linear import Design, chance, left_out, logistic, ridge, stack, stackable

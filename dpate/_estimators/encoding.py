@@ -10,8 +10,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats
 
+from .._arrays import Floats
 from .._rows.rows import Rows
 
 # %% ../../nbs/theory/estimators/encoding.ipynb #a25fd4c1

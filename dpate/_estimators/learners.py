@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from .._arrays import Floats
 from scipy.special import expit, ndtri
 
+from .._arrays import Floats
 from .encoding import Encoder, Form
 from .._execution.quiet import own_randomness
 from .._rows.rows import Rows

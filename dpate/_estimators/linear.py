@@ -12,9 +12,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from .._arrays import Floats
 from scipy.special import expit
 
+from .._arrays import Floats
 from .encoding import Encoder
 from .._rows.rows import Rows
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from .._arrays import Floats
 
+from .._arrays import Floats
 from .encoding import Encoder
 from .estimators import Method
 from .learners import FAILURES, Fitted, Learner, Predictor, contained, row_by_row

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats
 
+from .._arrays import Floats
 from .encoding import Encoder, Form
 from .learners import FAILURES, Fitted, Learner, Task, depends_on_batch
 from .._execution.quiet import quiet

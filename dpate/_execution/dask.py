@@ -21,8 +21,8 @@ import distributed  # noqa: F401  (its default settings must be loaded before on
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from .._arrays import Floats, Integers
 
+from .._arrays import Floats, Integers
 from .folds import Split
 from .tables import CrossFoldJob, RunSettings, quietly
 from .._files.labels import find_column

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+
 from .._arrays import Integers
 
 # %% ../../nbs/internals/execution/folds.ipynb #01060c81

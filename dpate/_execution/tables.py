@@ -14,9 +14,9 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats, Integers
 from joblib import Parallel, delayed
 
+from .._arrays import Floats, Integers
 from .folds import Split, members
 from .quiet import quiet
 from .._rows.rows import Rows, Schema, in_groups

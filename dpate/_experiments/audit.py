@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats
 from scipy import stats
 
+from .._arrays import Floats
 from .._study.study import Study
 
 # %% ../../nbs/evidence/audit.ipynb #4ec81e2b

@@ -15,9 +15,9 @@ from itertools import islice
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats
 from numpy.typing import NDArray
 
+from .._arrays import Floats
 from .._files.labels import meant_as_numbers, stray_words
 from dpate._rows.columns import (
     MAX_LEVELS,

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from .._arrays import Floats, Integers
 from numpy.typing import NDArray
 
+from .._arrays import Floats, Integers
 from .._files.labels import label
 from .columns import arms, labels, numbers, outcomes
 

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from .._arrays import Integers
 
 from .._arguments import is_number
+from .._arrays import Integers
 from .._execution.tables import MemoryTable, Table
 from .._files.labels import find_column
 from .._files.reading import read_table

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from ..._arrays import Floats
 
 from ..._arguments import check_count
+from ..._arrays import Floats
 from ..._estimators.effects import FoldEffects
 from ..._estimators.estimators import Method, prepare
 from ..._execution.tables import RunSettings, Table, grouped

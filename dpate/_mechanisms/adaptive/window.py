@@ -11,10 +11,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from ..._arrays import Floats
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
+from ..._arrays import Floats
 from ..._privacy.gdp import gaussian_sd
 from ..._privacy.noise import Noise
 

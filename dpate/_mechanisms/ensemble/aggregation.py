@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from ..._arrays import Floats, Integers
 
+from ..._arrays import Floats, Integers
 from ..._estimators.estimators import Method
 from ..._estimators.linear import stackable
 from ..._estimators.models import FoldModels
