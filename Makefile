@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint export docs check-docs faults
-.PHONY: experiments targets coverage utility audit bench cluster studies stroke planning
+.PHONY: accuracy experiments targets coverage utility audit bench cluster studies stroke planning
 
 demo: .venv/.runtime
 	@$(BIN)/dpate demo
@@ -19,7 +19,7 @@ lint: .venv/.dev
 export: .venv/.dev
 	$(BIN)/python -m tools.readme
 	$(BIN)/nbdev_clean
-	$(BIN)/nbdev_export
+	$(BIN)/python -m tools.export
 
 docs: .venv/.dev
 	$(BIN)/python -m tools.docs
@@ -42,7 +42,7 @@ experiments: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-targets coverage utility audit cluster: .venv/.dev
+accuracy targets coverage utility audit cluster: .venv/.dev
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 studies stroke planning: .venv/.dev

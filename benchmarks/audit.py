@@ -1,4 +1,4 @@
-"""Audit both mechanisms from the outside, with real, unseeded releases on their worst neighbouring tables.
+"""Audit the mechanisms from the outside, with real, unseeded releases on their worst neighbouring tables.
 
 The attacker says "second table" when the estimate, in units of its stated noise, passes a threshold.
 audit.csv gets the errors at each threshold. Those at 0, chosen in advance, give a lower confidence bound on
@@ -7,12 +7,9 @@ zeta. Each attack is repeated with the Gaussian noise halved, which it should ca
     python -m benchmarks.audit
 """
 
-import argparse
-import re
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -20,8 +17,9 @@ import numpy as np
 import pandas as pd
 
 import dpate
-from benchmarks.runner import RESULTS
-from dpate._experiments.audit import ALARM, Turncoat, lower_bound, neighbours, turncoat
+from benchmarks.attacks import ALARM, Turncoat, lower_bound, neighbours, turncoat
+from benchmarks.measuring import parser
+from benchmarks.runner import positive
 
 THRESHOLDS = np.arange(-10, 11) / 4
 
@@ -73,22 +71,18 @@ def verdicts(errors: pd.DataFrame) -> pd.DataFrame:
     """For each attack, the 95% lower bound, and whether the claim is refuted beyond any doubt."""
     chosen = errors[errors["threshold"] == 0].set_index(["attack", "noise"])
     counts = chosen["false_alarms"], chosen["misses"], chosen["runs"].to_numpy()
-    return chosen[["zeta", "runs"]].assign(
+    return chosen[["zeta", "runs", "false_alarms", "misses"]].assign(
         lower_bound=lower_bound(*counts, 0.05), refuted=lower_bound(*counts, ALARM) > chosen["zeta"]
     )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    flags = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    flags.add_argument("--only", default="", metavar="PATTERN", help="redo only the attacks that match")
-    flags.add_argument("--runs", type=int, metavar="N", help="releases of each table")
-    flags.add_argument("--results", type=Path, default=RESULTS, metavar="DIR", help="the folder of audit.csv")
+    flags = parser(__doc__, ATTACKS)
+    flags.add_argument("--runs", type=positive(int), metavar="N", help="releases of each table")
     args = flags.parse_args(argv)
-    names, path = [name for name in ATTACKS if re.search(args.only, name)], args.results / "audit.csv"
-    if not names or (args.runs is not None and args.runs < 1):
-        flags.error(f"give a positive --runs, and an --only that matches one of: {'; '.join(ATTACKS)}")
+    path = args.results / "audit.csv"
     path.parent.mkdir(parents=True, exist_ok=True)
-    for name in names:
+    for name in args.only:
         fresh = [audit(name, halved, args.runs) for halved in (False, True)]
         kept = [pd.read_csv(path).query("attack != @name")] if path.exists() else []
         pd.concat([*kept, *fresh]).sort_values(["attack", "noise", "threshold"]).to_csv(path, index=False)

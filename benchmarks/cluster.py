@@ -5,17 +5,16 @@
     python -m benchmarks.cluster --rows 1000000 --results mine
 
 The table has 20,000,000 rows and 20 covariates. Each case starts two workers of one thread and 1 GB on this
-machine, from a client in a process of its own, and makes one release with a ledger. "adaptive" is the default
-release. "ensemble" is the G-formula with 100 folds and the mean aggregator. In the "killed" cases one worker
-is killed, without warning, once a third of the folds have been fitted. The random numbers are the same in
-every case, so a killed run should give the very estimate of the undisturbed one.
+machine, from a client in a process of its own, and makes one release with a ledger. "adaptive" is Adaptive
+with AIPW. "ensemble" is the G-formula with 100 folds and the mean aggregator. In the "killed" cases one
+worker is killed, without warning, once a third of the folds have been fitted. The random numbers are the same
+in every case, so a killed run should give the very estimate of the undisturbed one.
 """
 
 import argparse
 import json
 import logging
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -23,6 +22,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -30,13 +30,12 @@ from unittest import mock
 import dask
 import dask.dataframe as dd
 import numpy as np
-import pandas as pd
 import psutil
 from distributed import Client, LocalCluster
 
 import dpate
-from benchmarks.runner import RESULTS
-from benchmarks.speed import BOUNDS, EFFECT, ROOT, machine, peak_memory, simulated
+from benchmarks.measuring import BOUNDS, EFFECT, measure_each, parser, peak_memory, simulated
+from benchmarks.runner import ROOT
 from dpate._execution.tables import RunSettings
 from dpate._privacy.noise import Noise
 
@@ -79,7 +78,7 @@ def local_cluster(folder: Path, memory_limit: str | None = "1GB") -> Iterator[An
 def fixed_randomness() -> Iterator[None]:
     """Make a release repeat without a seed, which a ledger would refuse. For made-up data only."""
     with (
-        mock.patch("dpate._analysis.estimate.Run", lambda entropy, *rest: RunSettings(7, *rest)),
+        mock.patch("dpate._analysis.estimate.RunSettings", lambda entropy, *rest: RunSettings(7, *rest)),
         mock.patch("dpate._analysis.estimate.Noise", lambda seed: Noise(np.random.SeedSequence(7))),
     ):
         yield
@@ -119,7 +118,7 @@ class _Watcher(threading.Thread):
 
 def _run_here(case: str, table: Path) -> dict[str, float]:
     paper: dict[str, Any] = {"estimator": dpate.GFormula(), "mechanism": dpate.Ensemble(N_FOLDS)}
-    options = paper if "ensemble" in case else {}
+    options = paper if "ensemble" in case else {"mechanism": dpate.Adaptive()}
     with tempfile.TemporaryDirectory() as scratch, local_cluster(Path(scratch)) as client, fixed_randomness():
         frame, ledger = dd.read_parquet(table), dpate.Ledger(Path(scratch) / "budget.db", zeta=2)
         watcher = _Watcher(client, max(frame.npartitions // 3, 1) if "killed" in case else None)
@@ -156,34 +155,28 @@ def _write_table(folder: Path, n: int) -> None:
         part.to_parquet(folder / f"part-{i:05}.parquet", use_dictionary=False)
 
 
+def _run_apart(folder: Path, case: str) -> dict[str, Any]:
+    """One case in a process of its own, so that its peak memory is its own."""
+    command = [sys.executable, "-m", "benchmarks.cluster", "--case", case, str(folder)]
+    output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
 def main() -> None:
-    flags = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    flags = parser(__doc__, CASES)
     add = flags.add_argument
-    add("--only", type=re.compile, default="", metavar="PATTERN", help=f"cases among {'; '.join(CASES)}")
     add("--rows", type=int, default=20_000_000, metavar="N", help="the table's rows")
     add("--table", type=Path, metavar="DIR", help="keep the table in this folder, or use the one it holds")
-    add("--results", type=Path, default=RESULTS, metavar="DIR", help="the folder for cluster.csv")
     add("--case", nargs=2, help=argparse.SUPPRESS)
     args = flags.parse_args()
     if args.case:
         print(json.dumps(_run_here(args.case[0], Path(args.case[1]))))
         return
-    if not (chosen := [case for case in CASES if args.only.search(case)]):
-        flags.error(f"no case matches {args.only.pattern!r}. The cases are {'; '.join(CASES)}.")
-    path = args.results / "cluster.csv"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    rows = pd.read_csv(path, index_col="case").to_dict("index") if path.exists() else {}
     with tempfile.TemporaryDirectory() as temporary:
         folder = (args.table or Path(temporary)).resolve()
         if not any(folder.glob("*.parquet")):
             _write_table(folder, args.rows)
-        for case in chosen:
-            command = [sys.executable, "-m", "benchmarks.cluster", "--case", case, str(folder)]
-            output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True, check=True).stdout
-            rows[case] = json.loads(output.splitlines()[-1]) | machine()
-            print(case, rows[case], flush=True)
-            table = pd.DataFrame.from_dict({key: rows[key] for key in CASES if key in rows}, orient="index")
-            table.to_csv(path, index_label="case", float_format="%.10g")
+        measure_each(args.results / "cluster.csv", args.only, partial(_run_apart, folder))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,8 @@ from scipy.special import expit
 from sklearn.linear_model import BayesianRidge
 
 import dpate
-from benchmarks.runner import load, parse, parser, run_cases, summarise
+from benchmarks.runner import parse, parser, record
+from benchmarks.summaries import load_summary, run_and_summarise
 from dpate._mechanisms.ensemble import aggregation, intervals, sensitivity
 from dpate._mechanisms.ensemble import mechanism as ensemble
 
@@ -86,17 +87,22 @@ def scores_only(data: pd.DataFrame, zeta: float, run: int) -> Outcome:
 
 
 def by_adaptive(estimand: str, data: pd.DataFrame, zeta: float, run: int) -> Outcome:
-    return dpate.estimate(study_of(data), zeta=zeta, estimand=estimand, seed=run), TRUTHS[estimand]
+    release = dpate.estimate(
+        study_of(data), zeta=zeta, estimand=estimand, mechanism=dpate.Adaptive(), seed=run
+    )
+    return release, TRUTHS[estimand]
 
 
 def by_group(level: int, data: pd.DataFrame, zeta: float, run: int) -> Outcome:
-    releases = dpate.subgroups(study_of(data), "group", [0, 1], zeta=zeta, seed=run)
+    releases = dpate.subgroups(
+        study_of(data), "group", [0, 1], zeta=zeta, mechanism=dpate.Adaptive(), seed=run
+    )
     return releases[level], TRUTHS[f"group {level}"]
 
 
 def repeated(person: str | None, data: pd.DataFrame, zeta: float, run: int) -> Outcome:
     study = study_of(data.loc[data.index.repeat(COPIES)], person)
-    return dpate.estimate(study, zeta=zeta, seed=run), TRUTHS["ate"]
+    return dpate.estimate(study, zeta=zeta, mechanism=dpate.Adaptive(), seed=run), TRUTHS["ate"]
 
 
 Analysis = Callable[[pd.DataFrame, float, int], Outcome]
@@ -120,19 +126,18 @@ ADAPTIVE: dict[str, Analysis] = {
 }
 CASES = [f"{name} {zeta}" for name in ENSEMBLE for zeta in (0.5, 100)]
 CASES += [f"{name} {zeta}" for name in ADAPTIVE for zeta in (0.5, 1, 100)]
-# The subgroups lie nearest the coverage target, so they need the most runs.
+# The subgroups have the lowest coverage, so they get the most runs.
 RUNS = dict.fromkeys(CASES, 500) | {f"adaptive-group{level} 1": 2000 for level in (0, 1)}
+PLOTTED = dict.fromkeys(["adaptive-ate 1", "adaptive-copies 1", "g-paper 100"], 40)
 
 
 def simulate(case: str, run: int) -> dict[str, float]:
     name, zeta = case.split()
     release, truth = (ENSEMBLE | ADAPTIVE)[name](draw(run), float(zeta), run)
-    assert release.ci is not None
-    numbers = {"truth": truth, "estimate": release.estimate, "low": release.ci[0], "high": release.ci[1]}
-    return {column: round(value, 4) for column, value in numbers.items()}
+    return {column: round(value, 4) for column, value in record(release, truth).items() if column != "se"}
 
 
 if __name__ == "__main__":
     options = parse(parser(__doc__))
-    run_cases("coverage", CASES, simulate, RUNS, options)
-    print(summarise(load("coverage", options.results)).round(3).to_string())
+    run_and_summarise("coverage", RUNS, simulate, options, plotted=PLOTTED)
+    print(load_summary("coverage", options.results).round(3).to_string())

@@ -4,6 +4,9 @@
     python -m benchmarks.paper --redo adaptive   # after a change to the adaptive mechanism
     python -m benchmarks.paper --results mine    # everything afresh, in a folder of your own
 
+The Alzheimer-shaped study's cases that end in "full size" have the paper's forests, and take hours. They run
+last. `--only '^(?!.*full size)'` leaves them out.
+
 The notebooks in nbs/evidence show the results, through `benchmarks.report`.
 """
 
@@ -16,14 +19,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import dpate
-from benchmarks.runner import RESULTS, Options, load, parse, parser, record, run_cases
+from benchmarks import prior
+from benchmarks.runner import RESULTS, Options, parse, parser, record, run_cases
+from benchmarks.summaries import load_summary, run_and_summarise
 from dpate import datasets
-from dpate._experiments import prior
 from dpate._mechanisms.ensemble.sensitivity import FoldAssignment, mean_sensitivity, score_limits
 from dpate._privacy.gdp import epsilon_of
 from dpate.datasets import Simulation
@@ -74,7 +79,7 @@ class Prior:
     name: str
     zeta: float
     clip: float
-    pilots: tuple[Path, str]  # the folder of results, and the case in its tuning.csv
+    pilots: tuple[Path, str]  # the folder of results, and the case in its summary of pilot runs
 
     def __call__(self, simulation: Simulation, run: int) -> Numbers:
         folder, case = self.pilots
@@ -101,14 +106,19 @@ def grid(method: str) -> list[dict[str, Any]]:
     return [dict(zip(values, choice, strict=True)) for choice in itertools.product(*values.values())]
 
 
+def summarise_pilots(pilots: pd.DataFrame) -> pd.DataFrame:
+    """For each case, the number of pilot runs and the RMSE of each choice in its grid."""
+    squares = pilots.filter(like="choice").sub(pilots["truth"], axis="index") ** 2
+    by_case = squares.groupby(pilots["case"])
+    return pd.concat([by_case.size().rename("runs"), by_case.mean() ** 0.5], axis="columns")
+
+
 def pilot_errors(results: Path, case: str) -> prior.Array:
     """The RMSE of each choice in the grid, over the stored pilot runs of one case."""
     try:
-        pilots = load("tuning", results).set_index("case").loc[[case]].dropna(axis="columns")
+        return load_summary("tuning", results).loc[case].filter(like="choice").dropna().to_numpy()
     except (FileNotFoundError, KeyError):
         raise FileNotFoundError(f"There are no pilot runs of {case!r}. Run --only tuning first.") from None
-    errors = pilots.filter(like="choice").sub(pilots["truth"], axis="index")
-    return np.sqrt((errors**2).mean().to_numpy())
 
 
 def _pilot(setting: Callable[..., Simulation], n: int, seed: int) -> Simulation:
@@ -172,11 +182,28 @@ def _uncentred(method: Callable[[Simulation, int], Numbers], simulation: Simulat
 def _causal_forest(n_trees: int, mechanism: Any, zeta: float, simulation: Simulation, run: int) -> Numbers:
     from econml.grf import CausalForest  # an optional extra, and slow to import
 
-    model = CausalForest(n_trees, min_samples_leaf=5, max_samples=0.4, n_jobs=1)
+    model = CausalForest(n_trees, n_jobs=1, **FOREST_SETTINGS)
     return release(dpate.DirectCATE(model), mechanism, zeta, simulation, run)
 
 
 # ---- The experiments
+
+
+@dataclass(frozen=True)
+class ForestSize:
+    """How much work the Alzheimer-shaped study does. `runs` is for the bootstrap and pointwise intervals."""
+
+    name: str
+    regression_trees: int
+    causal_trees: int
+    resamples: int
+    runs: int
+
+
+FOREST_SETTINGS: dict[str, Any] = {"min_samples_leaf": 5, "max_samples": 0.4}  # the paper's
+# A private bootstrap of this size grows 300 trees for each of 2 arms, 32 folds and 201 samples: 3.9 million.
+PAPERS_FORESTS = ForestSize("full size", regression_trees=300, causal_trees=300, resamples=200, runs=5)
+SMALL_FORESTS = ForestSize("small", regression_trees=20, causal_trees=100, resamples=40, runs=1)
 
 
 @dataclass(frozen=True)
@@ -211,7 +238,7 @@ class Experiments:
             "ensemble G linear": self.ensemble(dpate.GFormula(linear), 200),
             "ensemble AIPW, clip 0.2": self.ensemble(dpate.AIPW(linear, LogisticRegression(), clip=0.2), 200),
         }
-        ours = {"adaptive default": adaptive(1.5), "adaptive G": adaptive(1.5, dpate.GFormula())}
+        ours = {"adaptive built-in": adaptive(1.5), "adaptive G": adaptive(1.5, dpate.GFormula())}
         return cases(200, earlier) | cases(50, paper) | cases(500, ours)
 
     def misspecified(self) -> dict[str, Case]:
@@ -227,7 +254,7 @@ class Experiments:
             estimators[f"AIPW {first}/{second}"] = dpate.AIPW(outcomes[second], propensities[first], clip=0.2)
         paper = {f"ensemble {name}": self.ensemble(estimator, 500) for name, estimator in estimators.items()}
         ours = {
-            "adaptive default": adaptive(1.5),
+            "adaptive built-in": adaptive(1.5),
             "adaptive AIPW tree/tree": adaptive(1.5, estimators["AIPW tree/tree"]),
         }
         return cases(40, earlier) | cases(10, paper) | cases(40, ours)
@@ -248,7 +275,7 @@ class Experiments:
             "ensemble IPW, uncentred": partial(_uncentred, ipw),
             "ensemble AIPW": self.ensemble(dpate.AIPW(logistic, logistic, clip=0.1), 500),
         }
-        ours = {f"adaptive default, zeta {zeta}": adaptive(zeta) for zeta in (1.5, 0.5)}
+        ours = {f"adaptive built-in, zeta {zeta}": adaptive(zeta) for zeta in (1.5, 0.5)}
         return cases(200, earlier) | cases(15, paper) | cases(10, noisier) | cases(500, ours)
 
     def effect_of_k(self) -> dict[str, Case]:
@@ -276,28 +303,40 @@ class Experiments:
         plan = cases(10_000, 500, {"non-private G, n 10000": ordinary})
         for n in (10_000, 15_000, 20_000):
             plan |= cases(n, 25, {f"ensemble G, n {n}": self.ensemble(estimator, n // 100)})
-            plan |= cases(n, 500, {f"adaptive default, n {n}": adaptive(1.5)})
+            plan |= cases(n, 500, {f"adaptive built-in, n {n}": adaptive(1.5)})
         return plan
 
-    def alzheimer_like(self) -> dict[str, Case]:
-        cases = partial(self.cases, datasets.alzheimer_like, 3_200)
-        trees = RandomForestRegressor(max(2, 20 // self.shrink), min_samples_leaf=5, max_samples=0.4)
-        forest = partial(release, dpate.GFormula(trees))
-        causal = partial(_causal_forest, 4 * max(2, 25 // self.shrink))
-        ensemble = partial(dpate.Ensemble, constants="paper", n_boot=max(10, 40 // self.shrink))
-        k = self.folds(32)
-        shown = {  # too slow to repeat: they are shown on one table, as in the paper
-            "non-private G forest, bootstrap": partial(forest, ensemble(2, "bootstrap"), math.inf),
-            "non-private causal forest, pointwise": partial(causal, ensemble(2, "pointwise"), math.inf),
-            "ensemble G forest, bootstrap": partial(forest, ensemble(k, "bootstrap"), 1),
-            "ensemble causal forest, pointwise": partial(causal, ensemble(k, "pointwise"), 1),
+    def forests(self, size: ForestSize) -> dict[str, Case]:
+        """The cases of the Alzheimer-shaped study that fit forests. Each name ends with its size."""
+        n_trees, n_folds = max(2, size.regression_trees // self.shrink), self.folds(32)
+        forest = partial(release, dpate.GFormula(RandomForestRegressor(n_trees, **FOREST_SETTINGS)))
+        # EconML grows causal trees in groups of four.
+        causal = partial(_causal_forest, 4 * max(2, size.causal_trees // 4 // self.shrink))
+        ensemble = partial(dpate.Ensemble, constants="paper", n_boot=max(10, size.resamples // self.shrink))
+        bootstrap, pointwise = (
+            partial(ensemble, interval="bootstrap"),
+            partial(ensemble, interval="pointwise"),
+        )
+        from_limits = {
+            "non-private G forest, bootstrap": partial(forest, bootstrap(n_folds=2), math.inf),
+            "non-private causal forest, pointwise": partial(causal, pointwise(n_folds=2), math.inf),
+            "ensemble G forest, bootstrap": partial(forest, bootstrap(n_folds), 1),
+            "ensemble causal forest, pointwise": partial(causal, pointwise(n_folds), 1),
+            "noiseless G forest, bootstrap": partial(forest, bootstrap(n_folds), math.inf),
+            "noiseless causal forest, pointwise": partial(causal, pointwise(n_folds), math.inf),
         }
-        repeated = {
-            "ensemble G forest, asymptotic": partial(forest, ensemble(k, "asymptotic"), 1),
+        from_spread = {
+            "ensemble G forest, asymptotic": partial(forest, ensemble(n_folds, "asymptotic"), 1),
             "adaptive G forest": partial(forest, dpate.Adaptive(inner_folds=1), 1),
         }
-        cheap = {"non-private AIPW": adaptive(math.inf), "adaptive default": adaptive(1)}
-        return cases(1, shown) | cases(10, repeated) | cases(500, cheap)
+        cases = partial(self.cases, datasets.alzheimer_like, 3_200)
+        both = cases(size.runs, from_limits) | cases(10, from_spread)
+        return {f"{name}, {size.name}": case for name, case in both.items()}
+
+    def alzheimer_like(self) -> dict[str, Case]:
+        built_in = {"non-private AIPW": adaptive(math.inf), "adaptive built-in": adaptive(1)}
+        quick = self.forests(SMALL_FORESTS) | self.cases(datasets.alzheimer_like, 3_200, 500, built_in)
+        return quick | self.forests(PAPERS_FORESTS)
 
     def by_file(self) -> dict[str, dict[str, Case]]:
         """Every file of results with its cases. The pilot runs come first, because others read them."""
@@ -317,10 +356,14 @@ def _simulate(cases: dict[str, Case], case: str, run: int) -> Numbers:
 
 def run_all(options: Options, shrink: int = 1) -> int:
     """Do the missing runs of every experiment, and return how many are left."""
-    return sum(
-        run_cases(name, list(cases), partial(_simulate, cases), {c: cases[c].runs for c in cases}, options)
-        for name, cases in Experiments(options.results, shrink).by_file().items()
-    )
+    left = 0
+    for name, cases in Experiments(options.results, shrink).by_file().items():
+        runs, simulate = {case: cases[case].runs for case in cases}, partial(_simulate, cases)
+        if name == "tuning":
+            left += run_and_summarise(name, runs, simulate, options, summary_of=summarise_pilots)
+        else:  # the box plots need every run
+            left += run_cases(name, list(cases), simulate, runs, options)
+    return left
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -1,7 +1,7 @@
 """Compare the standard error that `plan` forecasts with the spread of real estimates.
 
 FOLDER holds the real studies of benchmarks.studies, whose rows each run resamples. A simulated setting gets a
-fresh table in each run. This writes the estimates to planning.csv and the comparison to planning-summary.csv.
+fresh table in each run. The comparison goes to planning-summary.csv.
 """
 
 import math
@@ -13,8 +13,9 @@ import pandas as pd
 from scipy.stats import iqr
 
 import dpate
-from benchmarks.runner import load, options_of, parser, run_cases
-from benchmarks.studies import STUDIES, check_folder, resampled
+from benchmarks.runner import parse_with_folder
+from benchmarks.studies import FILES, STUDIES, resampled
+from benchmarks.summaries import load_summary, run_and_summarise
 
 
 class Guess(NamedTuple):
@@ -58,7 +59,8 @@ def simulate(folder: Path, case: str, run: int) -> dict[str, float]:
     study, estimates = draw(folder, case, run), {}
     for method, zeta in methods(case):
         paper: dict[str, Any] = {"mechanism": dpate.Ensemble(), "estimator": dpate.GFormula()}
-        release = dpate.estimate(study, zeta=zeta, seed=run, **(paper if "Ensemble" in method else {}))
+        options = paper if "Ensemble" in method else {"mechanism": dpate.Adaptive()}
+        release = dpate.estimate(study, zeta=zeta, seed=run, **options)
         estimates[f"{method} {zeta:g}"] = release.estimate
     return estimates
 
@@ -67,7 +69,8 @@ def compare(folder: Path, runs: pd.DataFrame) -> pd.DataFrame:
     """The real sd, plain and from quartiles, beside the forecast with and without `explained` and `auc`."""
     lines = []
     for case in (case for case in GUESSES if case in set(runs["case"])):
-        known, guess = dpate.estimate(draw(folder, case, 0), zeta=math.inf), GUESSES[case]._asdict()
+        known = dpate.estimate(draw(folder, case, 0), zeta=math.inf, mechanism=dpate.Adaptive())
+        guess = GUESSES[case]._asdict()
         plan = partial(
             dpate.plan, n=known.n, outcome_bounds=known.outcome_bounds, n_covariates=len(known.covariates)
         )
@@ -76,24 +79,22 @@ def compare(folder: Path, runs: pd.DataFrame) -> pd.DataFrame:
             estimates = runs.loc[runs["case"] == case, f"{method} {zeta:g}"]
             full, rough = (plan(zeta=zeta, **given).methods[method].se for given in (guess, bare))
             lines.append(
-                {"study": case, "n": known.n, **guess, "method": method, "zeta": zeta, "runs": len(estimates)}
+                {"case": case, "n": known.n, **guess, "method": method, "zeta": zeta, "runs": len(estimates)}
                 | {"real": estimates.std(), "typical": iqr(estimates, scale="normal")}
                 | {"forecast": full, "bare": rough}
             )
-    return pd.DataFrame(lines)
+    return pd.DataFrame(lines).set_index("case")
 
 
 def main() -> None:
-    flags = parser(__doc__)
-    flags.add_argument("folder", type=Path, metavar="FOLDER", help="the folder that holds the studies")
-    args = flags.parse_args()
-    check_folder(flags, args.folder)
-    options, runs = options_of(args), {case: 250 if case in QUICK else 120 for case in GUESSES}
-    run_cases("planning", list(runs), partial(simulate, args.folder), runs, options)
-    table = compare(args.folder, load("planning", options.results))
-    table.to_csv(options.results / "planning-summary.csv", index=False, float_format="%.6g")
+    folder, options = parse_with_folder(__doc__, FILES)
+    runs = {case: 250 if case in QUICK else 120 for case in GUESSES}
+    run_and_summarise(
+        "planning", runs, partial(simulate, folder), options, summary_of=partial(compare, folder)
+    )
+    table = load_summary("planning", options.results)
     ratios = table.assign(ratio=table["forecast"] / table["real"])
-    print(ratios.pivot_table("ratio", "study", ["method", "zeta"], sort=False).round(2).to_string())
+    print(ratios.pivot_table("ratio", "case", ["method", "zeta"], sort=False).round(2).to_string())
 
 
 if __name__ == "__main__":

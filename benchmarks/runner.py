@@ -10,7 +10,8 @@ A benchmark names its cases and says how to do one run of one of them:
         run_cases("example", list(ZETAS), simulate, runs=500, options=parse(parser(__doc__)))
         print(summarise(load("example")))
 
-The file has the columns `case` and `run`, then one for each number that `simulate` returns.
+The file has the columns `case` and `run`, then one for each number that `simulate` returns. Where no figure
+needs every run, use `benchmarks.summaries` instead.
 """
 
 import argparse
@@ -29,7 +30,8 @@ from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-RESULTS = Path(__file__).resolve().parents[1] / "nbs" / "evidence" / "results"
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "nbs" / "evidence" / "results"
 DIGITS = 5  # significant figures kept in the files
 
 Simulate = Callable[[str, int], Mapping[str, float]]
@@ -51,8 +53,15 @@ class Options:
     def out_of_time(self) -> bool:
         return time.monotonic() - self.started >= 60 * self.minutes
 
+    def chooses(self, name: str, case: str) -> bool:
+        return bool(re.search(self.only or "", f"{name}/{case}"))
 
-def _pattern(text: str) -> str:
+    def redoes(self, name: str, case: str) -> bool:
+        return bool(self.redo and re.search(self.redo, f"{name}/{case}"))
+
+
+def checked_pattern(text: str) -> str:
+    """The value of a flag that must be a regular expression."""
     try:
         re.compile(text)
     except re.error as error:
@@ -60,7 +69,9 @@ def _pattern(text: str) -> str:
     return text
 
 
-def _positive(kind: type[int] | type[float]) -> Callable[[str], float]:
+def positive(kind: type[int] | type[float]) -> Callable[[str], float]:
+    """The type of a flag that must be a number above zero."""
+
     def number(text: str) -> float:
         if not kind(text) > 0:
             raise argparse.ArgumentTypeError(f"must be more than 0, not {text}")
@@ -77,12 +88,17 @@ def parser(description: str | None = None) -> argparse.ArgumentParser:
         epilog="A PATTERN is a regular expression, searched for in FILE/CASE (FILE without its .csv).",
     )
     add = flags.add_argument
-    add("--only", type=_pattern, metavar="PATTERN", help="run only the cases that match")
-    add("--redo", type=_pattern, metavar="PATTERN", help="first forget the stored runs of matching cases")
-    add("--runs", type=_positive(int), metavar="N", help="runs per case, in place of each case's own number")
-    add("--minutes", type=_positive(float), default=math.inf, metavar="M", help="start no run after this")
+    add("--only", type=checked_pattern, metavar="PATTERN", help="run only the cases that match")
+    add(
+        "--redo",
+        type=checked_pattern,
+        metavar="PATTERN",
+        help="first forget the stored runs of matching cases",
+    )
+    add("--runs", type=positive(int), metavar="N", help="runs per case, in place of each case's own number")
+    add("--minutes", type=positive(float), default=math.inf, metavar="M", help="start no run after this")
     add("--results", type=Path, default=RESULTS, metavar="DIR", help="the folder of stored results")
-    add("--jobs", type=_positive(int), default=2, metavar="N", help="processes (default: 2)")
+    add("--jobs", type=positive(int), default=2, metavar="N", help="processes (default: 2)")
     return flags
 
 
@@ -94,6 +110,16 @@ def options_of(args: argparse.Namespace) -> Options:
 def parse(flags: argparse.ArgumentParser, argv: Sequence[str] | None = None) -> Options:
     """Read a command line that has no flags of its own."""
     return options_of(flags.parse_args(argv))
+
+
+def parse_with_folder(description: str | None, files: Iterable[str]) -> tuple[Path, Options]:
+    """Read a command line that also names a folder of data, and check that these files are in it."""
+    flags = parser(description)
+    flags.add_argument("folder", type=Path, metavar="FOLDER", help="the folder that holds the data")
+    args = flags.parse_args()
+    if missing := [file for file in files if not (args.folder / file).is_file()]:
+        flags.error(f"{args.folder} lacks {', '.join(missing)}")
+    return args.folder, options_of(args)
 
 
 def _read(path: Path) -> list[Row]:
@@ -156,8 +182,8 @@ def run_cases(
     """
     options = options or Options()
     path = options.results / f"{name}.csv"
-    chosen = [case for case in cases if re.search(options.only or "", f"{name}/{case}")]
-    stale = {case for case in chosen if options.redo and re.search(options.redo, f"{name}/{case}")}
+    chosen = [case for case in cases if options.chooses(name, case)]
+    stale = {case for case in chosen if options.redoes(name, case)}
     rows = [row for row in _read(path) if row["case"] not in stale]
     done = {(row["case"], int(row["run"])) for row in rows}
     counts = {case: options.runs or (runs if isinstance(runs, int) else runs[case]) for case in chosen}
@@ -167,6 +193,12 @@ def run_cases(
         _store(path, rows, tqdm(arrivals, desc=name, total=len(todo), unit="run", mininterval=1))
         _rewrite(path, sorted(rows, key=lambda row: (row["case"], int(row["run"]))))
     return len(todo) - (len(rows) - len(done))
+
+
+def forget_runs(name: str, kept: Mapping[str, int], results: Path = RESULTS) -> None:
+    """Keep only so many of the first runs of these cases. Other cases keep all of theirs."""
+    path = results / f"{name}.csv"
+    _rewrite(path, [row for row in _read(path) if int(row["run"]) < kept.get(row["case"], math.inf)])
 
 
 def record(release: Any, truth: float) -> dict[str, float]:

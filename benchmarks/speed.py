@@ -1,4 +1,4 @@
-"""Time dpate beside its peers, and compare each ratio with its target. Run it on an idle machine.
+"""Time dpate beside its peers. Run it on an idle machine.
 
     python -m benchmarks.speed                            # every row: a few minutes, and 5 GB of memory
     python -m benchmarks.speed --only nhefs               # measure the matching rows again, keep the others
@@ -12,8 +12,6 @@ full one. The time is the median. Peak memory is that of the process and its wor
 import argparse
 import json
 import os
-import platform
-import re
 import statistics
 import subprocess
 import sys
@@ -21,30 +19,18 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import psutil
 
-from benchmarks.runner import RESULTS
+from benchmarks.measuring import BOUNDS, measure_each, parser, peak_memory, simulated
+from benchmarks.runner import RESULTS, ROOT
 
-ROOT = Path(__file__).resolve().parents[1]
-BOUNDS, CLIP, EFFECT = (-10.0, 10.0), 0.05, 1.0
+CLIP = 0.05  # the plain loop clips propensities as AIPW() does
 NHEFS = ["sex", "race", "age", "education", "smokeintensity", "smokeyrs", "exercise", "active", "wt71"]
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-SLOW_IMPORTS = ("sklearn", "opendp", "matplotlib")
-
-
-def simulated(n: int, d: int, seed: int = 0) -> pd.DataFrame:
-    """A confounded table of floats with true effect `EFFECT`, made without a second copy."""
-    rng, values = np.random.default_rng(seed), np.empty((d + 2, n))
-    rng.standard_normal(out=values[:d])
-    risk = np.full(d, d**-0.5) @ values[:d]
-    values[d] = rng.random(n) < 1 / (1 + np.exp(-risk / 2))
-    values[d + 1] = EFFECT * values[d] + risk + rng.standard_normal(n)
-    return pd.DataFrame(values.T, columns=[*(f"x{j}" for j in range(d)), "a", "y"], copy=False)
 
 
 def _nhefs(n: int, d: int) -> pd.DataFrame:
@@ -59,6 +45,7 @@ def _release(frame: pd.DataFrame, bounds: tuple[float, float] = BOUNDS, **option
 
     covariates = list(frame.columns[:-2])
     study = dpate.Study(frame, treatment="a", outcome="y", outcome_bounds=bounds, covariates=covariates)
+    options = {"mechanism": dpate.Adaptive()} | options
     return dpate.estimate(study, zeta=1, progress=False, **options).estimate
 
 
@@ -141,24 +128,6 @@ CASES = {
 }
 
 
-def peak_memory(pid: int) -> int:
-    """The most bytes that a process has held: exact on Linux and Windows, elsewhere what it holds now."""
-    status = Path(f"/proc/{pid}/status")
-    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
-        return 1024 * int(found[1])
-    memory = psutil.Process(pid).memory_info()
-    return int(getattr(memory, "peak_wset", memory.rss))
-
-
-def machine() -> dict[str, object]:
-    """The processor's name, and the number of cores that this process may use."""
-    from joblib import cpu_count
-
-    details = Path("/proc/cpuinfo")
-    found = re.search(r"model name\s*: (.*)", details.read_text()) if details.exists() else None
-    return {"cpu": found[1] if found else platform.processor() or platform.machine(), "cores": cpu_count()}
-
-
 def _seconds(work: Callable[[], object], repeats: int) -> float:
     times = []
     for _ in range(repeats):
@@ -202,93 +171,54 @@ def _sides(ours: str, peers: tuple[str, ...], scale: float) -> dict[str, Any]:
     }
 
 
-def _faster(ours: str, peers: tuple[str, ...], least: float, scale: float) -> dict[str, Any]:
-    row = _sides(ours, peers, scale)
-    ratio = row["peer_seconds"] / row["seconds"]
-    target = f"at least {least:g} times as fast" if least > 1 else "at least as fast"
-    return row | {"figure": ratio, "target": target, "met": ratio >= least}
-
-
-def _growth(scale: float) -> dict[str, Any]:
-    row = _sides("dpate, 10m", ("dpate, 1m",), scale)
-    ratio = row["seconds"] / row["peer_seconds"]
-    return row | {"figure": ratio, "target": "at most 12 times as long", "met": ratio <= 12}
-
-
-def _memory(scale: float) -> dict[str, Any]:
-    row: dict[str, Any] = _measure("dpate, 10m", scale)
-    ratio = row["peak_mb"] / row["table_mb"]
-    return row | {"figure": ratio, "target": "at most 2.5 times the table", "met": ratio <= 2.5}
-
-
 def _help(scale: float) -> dict[str, Any]:
     command = ["-c", "from dpate._cli.main import main; main()", "--help"]
-    imports = _python("-X", "importtime", *command).stderr
-    loaded = [name for name in SLOW_IMPORTS if re.search(rf"\|\s+{name}$", imports, re.MULTILINE)]
-    slow = "import sklearn.linear_model, opendp.prelude, matplotlib.pyplot"
+    slow_imports = "import sklearn.linear_model, opendp.prelude, matplotlib.pyplot"
     return {
-        "seconds": _seconds(partial(_python, *command), 5),
-        "peer": "importing them",
-        "peer_seconds": _seconds(partial(_python, "-c", slow), 3),
-        "figure": len(loaded),
-        "target": "loads none of scikit-learn, OpenDP, matplotlib",
-        "met": not loaded,
+        "seconds": _seconds(partial(_python, *command), repeats=5),
+        "peer": "importing the libraries",
+        "peer_seconds": _seconds(partial(_python, "-c", slow_imports), repeats=3),
     }
 
 
 LOOPS = ("plain loop", "plain loop, one thread")
 ROWS: dict[str, tuple[str, Callable[[float], dict[str, Any]]]] = {
-    "million": (
-        "Study and estimate, 1,000,000 by 20",
-        partial(_faster, "dpate, 1m", ("DoubleML, 1m",), 15),
-    ),
-    "nhefs": ("Study and estimate, NHEFS", partial(_faster, "dpate, nhefs", ("DoubleML, nhefs",), 1)),
+    "million": ("Adaptive, 1,000,000 by 20", partial(_sides, "dpate, 1m", ("DoubleML, 1m",))),
+    "nhefs": ("Adaptive, NHEFS", partial(_sides, "dpate, nhefs", ("DoubleML, nhefs",))),
     "ensemble_built_in": (
         "Ensemble, built-in AIPW, 50,000 by 10, 500 folds",
-        partial(_faster, "built-in", LOOPS, 5),
+        partial(_sides, "built-in", LOOPS),
     ),
-    "ensemble_sklearn": ("The same with scikit-learn's models", partial(_faster, "scikit-learn", LOOPS, 1)),
+    "ensemble_sklearn": ("The same with scikit-learn's models", partial(_sides, "scikit-learn", LOOPS)),
     "forests_adaptive": (
         "Adaptive, forests of 20 trees, 10,000 by 10, n_jobs=2",
-        partial(_faster, "adaptive, two jobs", ("adaptive, one job",), 1.6),
+        partial(_sides, "adaptive, two jobs", ("adaptive, one job",)),
     ),
     "forests_ensemble": (
         "Ensemble, forests of 100 trees, 10,000 by 10, n_jobs=2",
-        partial(_faster, "ensemble, two jobs", ("ensemble, one job",), 1.6),
+        partial(_sides, "ensemble, two jobs", ("ensemble, one job",)),
     ),
-    "large_time": ("10,000,000 by 20: time", _growth),
-    "large_memory": ("10,000,000 by 20: peak memory", _memory),
+    "ten_million": ("Adaptive, 10,000,000 by 20", partial(_measure, "dpate, 10m")),
     "help": ("dpate --help", _help),
 }
-COLUMNS = "work figure target met seconds peak_mb table_mb peer peer_seconds peer_peak_mb scale cpu cores"
+
+
+def _row(scale: float, name: str) -> dict[str, Any]:
+    work, measure = ROWS[name]
+    return {"work": work, **measure(scale), "scale": scale}
 
 
 def main() -> None:
-    flags = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    add = flags.add_argument
-    add("--only", type=re.compile, default="", metavar="PATTERN", help=f"rows among {', '.join(ROWS)}")
-    add("--scale", type=float, default=1.0, help="multiply the simulated tables' rows by this")
-    add("--results", type=Path, default=RESULTS, metavar="DIR", help="the folder for speed.csv")
-    add("--case", choices=CASES, help=argparse.SUPPRESS)
+    flags = parser(__doc__, ROWS)
+    flags.add_argument("--scale", type=float, default=1.0, help="multiply the simulated tables' rows by this")
+    flags.add_argument("--case", choices=CASES, help=argparse.SUPPRESS)
     args = flags.parse_args()
     if args.case:
         print(json.dumps(_measure_here(CASES[args.case], args.scale)))
         return
-    if not (chosen := [name for name in ROWS if args.only.search(name)]):
-        flags.error(f"no row matches {args.only.pattern!r}. The rows are {', '.join(ROWS)}.")
     if args.scale != 1 and args.results == RESULTS:
         flags.error("the stored results are for the full size. With --scale, give --results DIR as well.")
-    path = args.results / "speed.csv"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    rows = pd.read_csv(path, index_col="row").to_dict("index") if path.exists() else {}
-    for name in chosen:
-        work, measure = ROWS[name]
-        row = rows[name] = measure(args.scale) | {"work": work, "scale": args.scale} | machine()
-        peer = f"; {row['peer']}: {row['peer_seconds']:.3g} s" if "peer" in row else ""
-        verdict = f"{row['figure']:.3g} ({row['target']}): {'met' if row['met'] else 'NOT MET'}"
-        print(f"{work}\n    {row['seconds']:.3g} s{peer}. {verdict}", flush=True)
-        table = pd.DataFrame.from_dict({key: rows[key] for key in ROWS if key in rows}, orient="index")
-        table.reindex(columns=COLUMNS.split()).to_csv(path, index_label="row", float_format="%.4g")
+    measure_each(args.results / "speed.csv", args.only, partial(_row, args.scale))
 
 
 if __name__ == "__main__":

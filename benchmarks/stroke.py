@@ -1,8 +1,8 @@
 """Release the larger countries of the International Stroke Trial one by one, and pool them.
 
 The question is the effect of aspirin on death or dependency at six months. FOLDER holds the trial's ist.csv.
-This writes stroke.csv (seeded repeats of the pooling) and stroke-releases.json (one real release for each
-country, beside its non-private one).
+This stores a summary of seeded repeats of the pooling, and stroke-releases.json: one real release for each
+country, beside its non-private one.
 """
 
 import json
@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 import dpate
-from benchmarks.runner import load, options_of, parser, record, run_cases, summarise
+from benchmarks.runner import parse_with_folder, record
 from benchmarks.studies import POOR_OUTCOME
+from benchmarks.summaries import load_summary, run_and_summarise
 
 FEWEST_ROWS = 500
 # The trial as it is: only folds and noise change between runs.
@@ -45,6 +46,7 @@ def releases(
     tables: dict[str, pd.DataFrame], run: int | None = None, **options: Any
 ) -> dict[str, dpate.Release]:
     """Each country's release. A patient is in one country, so each country has the whole budget."""
+    options = {"mechanism": dpate.Adaptive()} | options
     study = partial(
         dpate.Study, treatment="aspirin", outcome="poor_outcome", outcome_bounds=(0, 1), covariates=[]
     )
@@ -65,22 +67,17 @@ def simulate(whole: pd.DataFrame, without_privacy: float, case: str, run: int) -
 
 
 def main() -> None:
-    flags = parser(__doc__)
-    flags.add_argument("folder", type=Path, metavar="FOLDER", help="the folder that holds ist.csv")
-    args = flags.parse_args()
-    path, options = args.folder / "ist.csv", options_of(args)
-    if not path.is_file():
-        flags.error(f"there is no {path}")
-    whole = trial(path)
+    folder, options = parse_with_folder(__doc__, ["ist.csv"])
+    whole = trial(folder / "ist.csv")
     without_privacy = dpate.meta_analysis(releases(countries(whole), zeta=math.inf)).estimate
-    run_cases("stroke", list(RUNS), partial(simulate, whole, without_privacy), runs=RUNS, options=options)
+    run_and_summarise("stroke", RUNS, partial(simulate, whole, without_privacy), options)
     stored = {}
     for kind, zeta in [("private", 1), ("plain", math.inf)]:
         sites = releases(countries(whole), zeta=zeta)
         stored[kind] = {name: json.loads(release.to_json()) for name, release in sites.items()}
         print(dpate.meta_analysis(sites), end="\n\n")
     (options.results / "stroke-releases.json").write_text(json.dumps(stored) + "\n", encoding="utf-8")
-    print(summarise(load("stroke", options.results)).to_string())
+    print(load_summary("stroke", options.results).to_string())
 
 
 if __name__ == "__main__":

@@ -1,11 +1,10 @@
-"""Resample five real studies, and compare non-private AIPW with both private mechanisms.
+"""Resample five real studies, and compare non-private AIPW with Ensemble and Adaptive.
 
 FOLDER holds nhefs.csv, cattaneo.csv, pension401k.csv, rhc.csv and ist.csv. Each run draws the table's rows
-with replacement, so the table's own non-private linear AIPW estimate is the truth. This writes studies.csv,
-and studies-answers.csv, which sets that estimate beside each study's published one.
+with replacement, so the table's own non-private linear AIPW estimate is the truth. Beside the summary,
+this writes studies-answers.csv, which sets that estimate beside each study's published one.
 """
 
-import argparse
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 import dpate
-from benchmarks.runner import load, options_of, parser, record, run_cases, summarise
+from benchmarks.runner import parse_with_folder, record
+from benchmarks.summaries import load_summary, run_and_summarise
 
 POOR_OUTCOME = {1: 1.0, 2: 1.0, 3: 0.0, 4: 0.0}  # dead or dependent; the codes 0 and 9 are missing
 NOT_BASELINE = "X ptid sadmdte dschdte dthdte lstctdte death t3d30 adld3p urin1 swang1 dth30".split()  # noqa: SIM905
@@ -101,7 +101,9 @@ def table_of(folder: Path, name: str) -> pd.DataFrame:
 @cache
 def exact(folder: Path, name: str) -> dpate.Release:
     """Non-private linear AIPW on the whole table."""
-    return dpate.estimate(STUDIES[name].study(table_of(folder, name)), zeta=math.inf)
+    return dpate.estimate(
+        STUDIES[name].study(table_of(folder, name)), zeta=math.inf, mechanism=dpate.Adaptive()
+    )
 
 
 def resampled(folder: Path, name: str, run: int) -> dpate.Study:
@@ -124,28 +126,22 @@ def _runs(name: str, method: str) -> int:
     return 2000 if method in ("non-private", "adaptive 1") else 500
 
 
-def check_folder(flags: argparse.ArgumentParser, folder: Path) -> None:
-    if missing := [real.file for real in STUDIES.values() if not (folder / real.file).is_file()]:
-        flags.error(f"{folder} lacks {', '.join(missing)}")
+FILES = [real.file for real in STUDIES.values()]
+RUNS = {f"{name}: {method}": _runs(name, method) for name in STUDIES for method in METHODS}
 
 
 def main() -> None:
-    flags = parser(__doc__)
-    flags.add_argument("folder", type=Path, metavar="FOLDER", help="the folder that holds the studies")
-    args = flags.parse_args()
-    check_folder(flags, args.folder)
-    options = options_of(args)
-    runs = {f"{name}: {method}": _runs(name, method) for name in STUDIES for method in METHODS}
-    run_cases("studies", list(runs), partial(simulate, args.folder), runs, options)
+    folder, options = parse_with_folder(__doc__, FILES)
+    run_and_summarise("studies", RUNS, partial(simulate, folder), options)
     answers = pd.DataFrame(
         [
-            (name, (r := exact(args.folder, name)).n, r.estimate, r.se, *real.known)
+            (name, (r := exact(folder, name)).n, r.estimate, r.se, *real.known)
             for name, real in STUDIES.items()
         ],
         columns=["study", "n", "estimate", "se", "known", "known_se"],
     )
     answers.to_csv(options.results / "studies-answers.csv", index=False, float_format="%.5g")
-    print(answers.to_string(index=False), summarise(load("studies", options.results)).to_string(), sep="\n\n")
+    print(answers.to_string(index=False), load_summary("studies", options.results).to_string(), sep="\n\n")
 
 
 if __name__ == "__main__":

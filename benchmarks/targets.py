@@ -1,4 +1,4 @@
-"""Try the default mechanism on simulated studies that are hard for it. This writes targets.csv."""
+"""Try Adaptive on simulated studies that are hard for it. This writes targets-summary.csv."""
 
 import math
 from collections.abc import Callable
@@ -11,7 +11,8 @@ from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import dpate
-from benchmarks.runner import load, parse, parser, record, run_cases, summarise
+from benchmarks.runner import parse, parser, record, summarise
+from benchmarks.summaries import load_summary, run_and_summarise
 from dpate import datasets
 from dpate._arrays import Floats
 
@@ -92,7 +93,7 @@ def _options(method: str) -> dict[str, Any]:
 def simulate(case: str, run: int) -> dict[str, float]:
     name, method = case.split(": ")
     simulation = draw(name, run)
-    release = dpate.estimate(simulation.study(), seed=run, **_options(method))
+    release = dpate.estimate(simulation.study(), mechanism=dpate.Adaptive(), seed=run, **_options(method))
     return record(release, simulation.effect) | {"noted": bool(release.notes)}
 
 
@@ -100,12 +101,18 @@ RUNS = {
     f"{name}: {method}": 500 for name in [*DESIGNS, "non-linear"] for method in ("non-private", "adaptive")
 }
 RUNS |= {"non-linear: adaptive additive": 500, "non-linear: non-private boosting": 25}
+PLOTTED = {case: 25 for case in RUNS if case.startswith("non-linear")}
+
+
+def summary_of(runs: pd.DataFrame) -> pd.DataFrame:
+    """The usual summary, and the share of releases that carry a note."""
+    return summarise(runs).assign(noted=runs.groupby("case")["noted"].mean())
 
 
 def main() -> None:
     options = parse(parser(__doc__))
-    run_cases("targets", list(RUNS), simulate, RUNS, options)
-    print(summarise(load("targets", options.results)).to_string())
+    run_and_summarise("targets", RUNS, simulate, options, summary_of=summary_of, plotted=PLOTTED)
+    print(load_summary("targets", options.results).to_string())
 
 
 if __name__ == "__main__":

@@ -9,8 +9,9 @@ from typing import Any
 
 import nbformat
 
-ROOT = Path(__file__).parents[1]
-INDEX = ROOT / "nbs" / "index.ipynb"
+from tools.layout import NBS, ROOT
+
+INDEX = NBS / "index.ipynb"
 FIGURE = "nbs/readme.png"
 NOTICE = "<!-- Generated from nbs/index.ipynb by `make export`. Edit that file, not this one. -->"
 

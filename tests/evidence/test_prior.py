@@ -5,8 +5,8 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
+from benchmarks import prior
 from dpate import datasets
-from dpate._experiments import prior
 
 
 class Recorder:

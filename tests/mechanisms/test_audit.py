@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import audit
+from benchmarks.runner import RESULTS
 from tests.replay import replay
 from tools import faults
 
@@ -52,7 +53,7 @@ def test_the_audit_refutes_half_the_noise_and_not_the_whole(halved, runs):
 
 
 def test_the_stored_audit_keeps_every_promise_and_catches_half_the_noise():
-    found = audit.verdicts(pd.read_csv(audit.RESULTS / "audit.csv"))
+    found = audit.verdicts(pd.read_csv(RESULTS / "audit.csv"))
     assert set(found.index) == {(name, noise) for name in audit.ATTACKS for noise in ("full", "half")}
     assert found["refuted"].tolist() == [noise == "half" for _, noise in found.index]
 

@@ -9,10 +9,8 @@ from multiprocessing import forkserver
 import nbformat
 import pytest
 
-from tests.paths import ROOT
+from tools.layout import NBS, notebooks
 
-NBS = ROOT / "nbs"
-NOTEBOOKS = sorted(path for path in NBS.rglob("*.ipynb") if ".ipynb_checkpoints" not in path.parts)
 HUNG_AFTER_SECONDS = 600
 SETTINGS = {"MPLBACKEND": "Agg", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 # Importing these takes longer than most notebooks do, so a server imports them once and forks.
@@ -24,7 +22,6 @@ LIBRARIES = [
     "pandas",
     "pytest",
     "scipy.stats",
-    "seaborn",
     "sklearn.ensemble",
     "sklearn.linear_model",
 ]
@@ -64,7 +61,7 @@ def run(tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.relative_to(NBS).as_posix())
+@pytest.mark.parametrize("notebook", notebooks(), ids=lambda path: path.relative_to(NBS).as_posix())
 def test_notebook_runs(run, notebook):
     if failure := run(notebook):
         pytest.fail(failure, pytrace=False)

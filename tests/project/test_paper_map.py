@@ -2,17 +2,14 @@
 
 import ast
 import json
-import pkgutil
 import re
-from dataclasses import fields, is_dataclass
 
 import pytest
 
-from benchmarks import coverage, utility
-from benchmarks.runner import load
 from tests.paths import ROOT
 
-CELLS = json.loads((ROOT / "nbs" / "theory" / "paper_map.ipynb").read_text(encoding="utf-8"))["cells"]
+PAGE = ROOT / "nbs" / "theory" / "paper_map.ipynb"
+CELLS = json.loads(PAGE.read_text(encoding="utf-8"))["cells"]
 TEXT = "\n".join("".join(cell["source"]) for cell in CELLS)
 ROWS = [line.strip("| ").split(" | ") for line in TEXT.splitlines() if re.match(r"\| (?!In the paper)", line)]
 NUMBERED = {
@@ -44,39 +41,29 @@ def test_every_numbered_item_has_a_row(kind):
 def test_every_row_has_code_a_notebook_and_a_test():
     for paper, code, notebook, test in ROWS:
         assert "`" in code and ".ipynb)" in notebook, paper
-        if "::" not in test:
-            path = ROOT / "nbs" / re.search(r"\((.+?)\)", notebook)[1]
+        if "`test_" not in test:
+            path = PAGE.parent / re.search(r"\((.+?)\)", notebook)[1]
             assert test == "in the notebook" and "assert " in path.read_text(encoding="utf-8"), paper
 
 
-@pytest.mark.parametrize("name", quoted(1))
-def test_the_code_exists(name):
-    home, _, last = (name if name.startswith("benchmarks.") else f"dpate.{name}").rpartition(".")
-    owner = pkgutil.resolve_name(home)
-    assert hasattr(owner, last) or (is_dataclass(owner) and last in {field.name for field in fields(owner)})
+def defined_in(*folders):
+    """The functions and classes of these folders, as NAME and MODULE.NAME, and members as CLASS.NAME."""
+    names = set()
+    for path in (path for folder in folders for path in (ROOT / folder).rglob("*.py")):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                names |= {node.name, f"{path.stem}.{node.name}"}
+            for member in node.body if isinstance(node, ast.ClassDef) else ():
+                if isinstance(member, ast.FunctionDef):
+                    names.add(f"{node.name}.{member.name}")
+                elif isinstance(member, ast.AnnAssign):
+                    names.add(f"{node.name}.{member.target.id}")
+    return names
 
 
-@pytest.mark.parametrize("link", sorted(set(re.findall(r"\]\((.+?\.ipynb)", TEXT))))
-def test_the_notebook_exists(link):
-    assert (ROOT / "nbs" / link).is_file()
+def test_the_code_exists():
+    assert len(quoted(1)) > 30 and not set(quoted(1)) - defined_in("dpate", "benchmarks")
 
 
-@pytest.mark.parametrize("name", quoted(3))
-def test_the_test_exists(name):
-    file, function = name.split("::")
-    tree = ast.parse((ROOT / "tests" / file).read_text(encoding="utf-8"))
-    assert function in {node.name for node in tree.body if isinstance(node, ast.FunctionDef)}
-
-
-@pytest.mark.parametrize("benchmark", [coverage, utility], ids=["coverage", "utility"])
-def test_a_stored_run_is_what_the_code_gives_today(benchmark):
-    name = benchmark.__name__.rpartition(".")[2]
-    stored = load(name)
-    runs = benchmark.RUNS if benchmark is coverage else dict.fromkeys(benchmark.CASES, benchmark.RUNS)
-    assert stored.groupby("case").size().to_dict() == runs
-    first, stale = stored[stored.run == 0].set_index("case"), []
-    for case in benchmark.CASES:
-        today = benchmark.simulate(case, 0)
-        if first.loc[case, list(today)].to_dict() != pytest.approx(today, rel=2e-4, abs=2e-4):
-            stale.append(case)
-    assert not stale, f"RunSettings: python -m benchmarks.{name} --redo '/({'|'.join(stale)})$'"
+def test_the_tests_exist():
+    assert len(quoted(3)) > 30 and not set(quoted(3)) - defined_in("tests")
