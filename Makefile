@@ -21,16 +21,11 @@ export: .venv/.dev
 	$(BIN)/nbdev_clean
 	$(BIN)/python -m tools.export
 
-docs: .venv/.dev
+docs: .venv/.docs
 	$(BIN)/python -m tools.docs
 
-KATEX := .venv/katex/node_modules/katex/dist
-
-check-docs: docs $(KATEX)
-	$(BIN)/python -m tools.check_site --katex $(KATEX) $(ARGS)
-
-$(KATEX):
-	npm install --silent --prefix .venv/katex katex@0.16.11
+check-docs: docs
+	$(BIN)/python -m tools.check_site $(ARGS)
 
 faults: .venv/.dev
 	$(BIN)/python -m tools.faults $(ARGS)
@@ -56,6 +51,10 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
+.venv/.docs: settings.ini setup.py | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	@touch $@ .venv/.runtime
+
 .venv/.dev: settings.ini setup.py | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev,docs,dask,econml,formats]'
-	@touch $@ .venv/.runtime
+	@touch $@ .venv/.runtime .venv/.docs

@@ -1,19 +1,26 @@
-# `make docs` builds the site with tools/docs.py. A page goes to the first `auto` pattern that matches it, and
-# a page that none matches stops the build.
+# `make docs` builds the site with tools/docs.py. In the sidebar, `auto: FOLDER` stands for the pages of that folder
+# which are not named here, each after those that it imports. A folder inside it becomes a section.
 project:
   type: website
   output-dir: _docs
   resources: [dpate-tutorials.zip]
 
+# The site loads nothing from elsewhere: browsers draw MathML themselves, and this theme uses the system's fonts.
 format:
   html:
-    theme: cosmo
+    theme: default
     css: styles.css
+    html-math-method: mathml
     toc: true
     toc-depth: 2
-    html-math-method: katex
     code-copy: true
+    code-overflow: wrap
+    tbl-colwidths: false
     lang: en-GB
+    grid:
+      sidebar-width: 270px
+      body-width: 920px
+      margin-width: 210px
 
 website:
   title: dpate
@@ -21,53 +28,40 @@ website:
   page-navigation: true
   navbar:
     background: light
+    left:
+      - { text: Privacy, href: theory/mechanisms/ensemble/sensitivity.ipynb }
+      - { text: Utility, href: theory/mechanisms/ensemble/utility.ipynb }
+      - { text: Intervals, href: theory/mechanisms/ensemble/intervals.ipynb }
+      - { text: Meta-analysis, href: theory/analysis/meta.ipynb }
   sidebar:
     style: docked
     collapse-level: 1
     contents:
-      - section: Start
-        contents:
-          - auto: index.ipynb
-          - auto: "*_custodian.ipynb"
-          - auto: "*_cluster.ipynb"
-          - auto: contributing.md
+      - { text: Home, href: index.ipynb }
       - section: Tutorials
         contents:
-          - auto: tutorials/*.ipynb
+          - auto: tutorials
+      - section: Guides
+        contents:
+          - auto: guides
       - section: Theory
         contents:
-          - auto: notation.ipynb
-          - auto: "*_paper_map.ipynb"
-          - section: Privacy
-            contents:
-              - auto: "1[0-2]_*.ipynb"
-          - section: Files
-            contents:
-              - auto: "2?_*.ipynb"
-          - section: Data
-            contents:
-              - auto: "3?_*.ipynb"
-          - section: Estimators
-            contents:
-              - auto: "4?_*.ipynb"
-          - section: Mechanisms
-            contents:
-              - auto: "5?_*.ipynb"
-              - auto: "*_utility.ipynb"
-          - section: Results
-            contents:
-              - auto: "1?_*.ipynb"
-              - auto: "6[0-7]_*.ipynb"
-          - section: Interface
-            contents:
-              - auto: "0?_*.ipynb"
-              - auto: "*_init.ipynb"
-              - auto: "7?_*.ipynb"
-      - section: Experiments
+          - { text: Privacy, href: theory/mechanisms/ensemble/sensitivity.ipynb }
+          - { text: Utility, href: theory/mechanisms/ensemble/utility.ipynb }
+          - { text: Intervals, href: theory/mechanisms/ensemble/intervals.ipynb }
+          - { text: Meta-analysis, href: theory/analysis/meta.ipynb }
+          - auto: theory
+            titles: { theory/privacy: Gaussian privacy and noise }
+      - section: Evidence
         contents:
-          - auto: experiments/*.ipynb
-          - auto: "8?_*.ipynb"
+          - auto: evidence
+            titles: { evidence/paper: The paper's experiments }
       - section: Reference
         contents:
-          - auto: reference/python.md
-          - auto: reference/*.md
+          - href: reference/python.md
+          - auto: reference
+      - section: Internals
+        contents:
+          - href: contributing.md
+          - auto: internals
+            titles: { internals/cli: Command line }

@@ -25,14 +25,50 @@ if TYPE_CHECKING:
 
 # %% ../nbs/internals/datasets.ipynb #11c1b5ce
 def load_nhefs() -> pd.DataFrame:
-    """The NHEFS study of quitting smoking (`qsmk`), weight gain (`wt82_71`) and `death`: 1,629 people."""
+    """Load NHEFS, a real and public study of quitting smoking.
+
+    The US National Center for Health Statistics collected the data, which may be used only for statistical
+    analysis.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each of 1,629 people. The treatment `qsmk` is 1 for those who quit. The outcomes are
+        `wt82_71`, the weight gained in kilograms, and `death`. The other columns were measured in 1971.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> nhefs = dpate.datasets.load_nhefs()
+    >>> len(nhefs), int(nhefs["qsmk"].sum())
+    (1629, 428)
+    """
     with (files("dpate") / "_bundled" / "nhefs.csv").open("rb") as file:
         return pd.read_csv(file)
 
 # %% ../nbs/internals/datasets.ipynb #50002e34
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A simulated table, with treatment "a" and outcome "y", and its population's true average effect."""
+    """A simulated table, together with the truth that an estimate should find.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+        The covariates, the treatment in column "a", and the outcome in column "y".
+    effect : float
+        The true average treatment effect in the population from which the rows were drawn.
+    outcome_bounds : tuple of float
+        The lowest and highest possible outcome.
+    covariates : list of str
+        The names of the covariates' columns.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> simulation = dpate.datasets.misspecified(500, seed=0)
+    >>> simulation.covariates, simulation.outcome_bounds
+    (['x1', 'x2'], (-1.0, 1.0))
+    """
 
     data: pd.DataFrame = field(repr=False)
     effect: float
@@ -40,7 +76,20 @@ class Simulation:
     covariates: list[str]
 
     def study(self) -> "Study":
-        """The table as a `Study`, ready for `dpate.estimate`."""
+        """Describe the table as a `Study`.
+
+        Returns
+        -------
+        Study
+            The table with its treatment, outcome, bounds and covariates named, ready for `dpate.estimate`.
+
+        Examples
+        --------
+        >>> import dpate
+        >>> study = dpate.datasets.good_overlap(2_000, seed=0).study()
+        >>> dpate.estimate(study, zeta=1).n
+        2000
+        """
         from dpate._study.study import Study
 
         return Study(
@@ -75,7 +124,8 @@ class _Setting:
     def effect(self) -> float:
         from scipy.stats import qmc  # slow to import, and load_nhefs does not need it
 
-        x = ndtri(qmc.Sobol(self.n_covariates, seed=0).random_base2(16) + 2.0**-31)
+        points = qmc.Sobol(self.n_covariates, seed=0).random_base2(m=16)
+        x = ndtri(points + 2.0**-31)  # half a step of the grid, so that no point is 0
         treated, control = self.mean(x, 1), self.mean(x, 0)
         if self.noise_sd is not None:
             treated, control = (_clipped_mean(m, self.noise_sd, *self.bounds) for m in (treated, control))
@@ -106,7 +156,29 @@ _LOW_OVERLAP = _Setting(
 
 
 def low_overlap(n: int = 5_000, *, seed: int | None = None) -> Simulation:
-    """A linear outcome with one covariate, and propensities from 0.004 to 0.996. The effect is about 0.1."""
+    """Simulate a study in which one covariate all but decides the treatment.
+
+    The outcome is linear, and the propensity scores run from 0.004 to 0.996. The effect is about 0.1.
+
+    Parameters
+    ----------
+    n : int, default 5_000
+        The number of rows.
+    seed : int, optional
+        The same seed gives the same table. Without one, each call gives a new table.
+
+    Returns
+    -------
+    Simulation
+        The table, with its true effect and its outcome's bounds.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> simulation = dpate.datasets.low_overlap(500, seed=0)
+    >>> len(simulation.data), len(simulation.covariates), round(simulation.effect, 2)
+    (500, 1, 0.1)
+    """
     return _LOW_OVERLAP.draw(n, seed)
 
 # %% ../nbs/internals/datasets.ipynb #1e3b49e6
@@ -124,7 +196,29 @@ _MISSPECIFIED = _Setting(2, _tree_propensity, _tree_mean, noise_sd=0.05)
 
 
 def misspecified(n: int = 250_000, *, seed: int | None = None) -> Simulation:
-    """Two covariates that confound through step functions, which linear models miss. The effect is 0.2."""
+    """Simulate a study whose confounding linear models miss.
+
+    Two covariates drive the treatment and the outcome through step functions. The effect is 0.2.
+
+    Parameters
+    ----------
+    n : int, default 250_000
+        The number of rows.
+    seed : int, optional
+        The same seed gives the same table. Without one, each call gives a new table.
+
+    Returns
+    -------
+    Simulation
+        The table, with its true effect and its outcome's bounds.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> simulation = dpate.datasets.misspecified(500, seed=0)
+    >>> len(simulation.data), len(simulation.covariates), round(simulation.effect, 2)
+    (500, 2, 0.2)
+    """
     return _MISSPECIFIED.draw(n, seed)
 
 # %% ../nbs/internals/datasets.ipynb #c9932c7e
@@ -143,7 +237,29 @@ _GOOD_OVERLAP = _Setting(
 
 
 def good_overlap(n: int = 50_000, *, seed: int | None = None) -> Simulation:
-    """A binary outcome with ten covariates, where logistic models are right. The effect is 0.1."""
+    """Simulate a study with a binary outcome, in which logistic models are right.
+
+    There are ten covariates, and few propensity scores are far from a half. The effect is 0.1.
+
+    Parameters
+    ----------
+    n : int, default 50_000
+        The number of rows.
+    seed : int, optional
+        The same seed gives the same table. Without one, each call gives a new table.
+
+    Returns
+    -------
+    Simulation
+        The table, with its true effect and its outcome's bounds.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> simulation = dpate.datasets.good_overlap(500, seed=0)
+    >>> len(simulation.data), len(simulation.covariates), round(simulation.effect, 2)
+    (500, 10, 0.1)
+    """
     return _GOOD_OVERLAP.draw(n, seed)
 
 # %% ../nbs/internals/datasets.ipynb #05d726e1
@@ -160,7 +276,29 @@ _MANY_COVARIATES = _Setting(
 
 
 def many_covariates(n: int = 20_000, *, seed: int | None = None) -> Simulation:
-    """A linear outcome with twenty covariates, for studying the number of folds. The effect is about 0.15."""
+    """Simulate a study with twenty covariates and a linear outcome.
+
+    It shows what happens when a fold has too few rows for its models. The effect is about 0.15.
+
+    Parameters
+    ----------
+    n : int, default 20_000
+        The number of rows.
+    seed : int, optional
+        The same seed gives the same table. Without one, each call gives a new table.
+
+    Returns
+    -------
+    Simulation
+        The table, with its true effect and its outcome's bounds.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> simulation = dpate.datasets.many_covariates(500, seed=0)
+    >>> len(simulation.data), len(simulation.covariates), round(simulation.effect, 2)
+    (500, 20, 0.15)
+    """
     return _MANY_COVARIATES.draw(n, seed)
 
 # %% ../nbs/internals/datasets.ipynb #ed22669c
@@ -196,7 +334,29 @@ _ALZHEIMER_LIKE = _Setting(
 
 
 def alzheimer_like(n: int = 3_200, *, seed: int | None = None) -> Simulation:
-    """Simulated patients in the shape of the paper's Alzheimer's study. No real data is behind them."""
+    """Simulate patients in the shape of the paper's study of Alzheimer's disease.
+
+    No real data are behind them. There are eleven covariates, and the outcome is a decline between 0 and 9.
+
+    Parameters
+    ----------
+    n : int, default 3_200
+        The number of rows.
+    seed : int, optional
+        The same seed gives the same table. Without one, each call gives a new table.
+
+    Returns
+    -------
+    Simulation
+        The table, with its true effect and its outcome's bounds.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> simulation = dpate.datasets.alzheimer_like(500, seed=0)
+    >>> len(simulation.data), len(simulation.covariates), round(simulation.effect, 2)
+    (500, 11, 0.98)
+    """
     return _ALZHEIMER_LIKE.draw(n, seed)
 
 # %% ../nbs/internals/datasets.ipynb #ff51f700
@@ -213,5 +373,27 @@ _NONLINEAR = _Setting(
 
 
 def nonlinear(n: int = 10_000, *, seed: int | None = None) -> Simulation:
-    """Thirty covariates; three confound, by a square, a threshold and a line. The effect is near 0.1."""
+    """Simulate a study with non-linear confounding among thirty covariates.
+
+    Three of them confound: through a square, a threshold and a line. The effect is about 0.1.
+
+    Parameters
+    ----------
+    n : int, default 10_000
+        The number of rows.
+    seed : int, optional
+        The same seed gives the same table. Without one, each call gives a new table.
+
+    Returns
+    -------
+    Simulation
+        The table, with its true effect and its outcome's bounds.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> simulation = dpate.datasets.nonlinear(500, seed=0)
+    >>> len(simulation.data), len(simulation.covariates), round(simulation.effect, 2)
+    (500, 30, 0.1)
+    """
     return _NONLINEAR.draw(n, seed)

@@ -1,7 +1,7 @@
 """Open every page of the built site in Chromium, at desktop and phone width, and report what is wrong.
 
-It needs Chromium or Chrome on PATH, and a copy of KaTeX, which stands in for the CDN. The browser is refused
-every other request that leaves this machine. `make check-docs` fetches KaTeX with npm and runs this.
+It needs Chromium or Chrome on PATH. The site is served on the loopback address alone. A request for anything
+elsewhere is refused and reported, because the site must work with no network.
 """
 
 import argparse
@@ -29,15 +29,17 @@ LEAK = re.compile(
 UNRENDERED = re.compile(r"\\[a-zA-Z]{2,}|\\[(\[]|\$\$|\$[^\s\d$][^$\n]*\$|[_^]\{|:::|\]\(|\*\*\w|```|\|-{3}")
 READ_PAGE = """() => {
     const main = document.querySelector("main"), prose = main.cloneNode(true);
-    prose.querySelectorAll("pre, code, .katex, script, style").forEach(node => node.remove());
+    prose.querySelectorAll("pre, code, math, script, style").forEach(node => node.remove());
     const root = document.documentElement;
     const all = selector => [...document.querySelectorAll(selector)];
+    const scrolls = node => node.scrollWidth > node.clientWidth + 1;
     return {
         text: main.innerText,
         prose: prose.textContent,
         code: all("main .cell-code").map(node => node.textContent).join("\\n"),
-        maths: all(".katex-error, .katex [style*='#cc0000'], .katex [style*='rgb(204, 0, 0)']")
-            .map(node => node.title || node.textContent),
+        maths: all("merror").map(node => node.textContent),
+        cutOff: all("main pre").filter(block => [block, block.parentElement].some(scrolls))
+            .map(block => [Boolean(block.closest(".cell-output")), block.textContent.slice(0, 60)]),
         images: all("img").filter(image => !image.naturalWidth).map(image => image.src.slice(0, 80)),
         links: all("a[href]").map(link => link.href),
         ids: all("[id]").map(node => node.id),
@@ -53,17 +55,12 @@ class _Handler(SimpleHTTPRequestHandler):
         pass
 
 
-def _offline(katex: Path, problems: list[str], route: Route) -> None:
-    found = re.search(r"/katex@[^/]+/dist/([\w/.-]+)", route.request.url)
-    if found and (katex / found[1]).is_file():
-        route.fulfill(path=katex / found[1], headers={"Access-Control-Allow-Origin": "*"})
-    else:
-        if route.request.resource_type == "image":
-            problems.append(f"an image comes from another site: {route.request.url}")
-        route.abort()
+def _refuse(problems: list[str], route: Route) -> None:
+    problems.append(f"a page loads something from another site: {route.request.url}")
+    route.abort()
 
 
-def _faults(seen: dict[str, Any]) -> Iterator[str]:
+def _faults(seen: dict[str, Any], device: str) -> Iterator[str]:
     for what, pattern, text in [
         ("raw TeX or Markdown", UNRENDERED, seen["prose"]),
         ("a local path or a traceback", LEAK, seen["text"]),
@@ -71,10 +68,15 @@ def _faults(seen: dict[str, Any]) -> Iterator[str]:
     ]:
         if found := pattern.search(text):
             yield f"{what}: {text[max(found.start() - 30, 0) : found.end() + 40]!r}"
-    yield from (f"KaTeX cannot read {error!r}" for error in seen["maths"])
+    yield from (f"a formula cannot be drawn: {error!r}" for error in seen["maths"])
     yield from (f"missing image {source}" for source in seen["images"])
+    for is_output, start in seen["cutOff"]:
+        if (
+            device == "desktop" or not is_output
+        ):  # on a phone, a printed table is better scrolled than wrapped
+            yield f"a code block is cut off at {device} width: {start!r}"
     if seen["overflow"] > 1:
-        yield f"{seen['overflow']:.0f} pixels too wide"
+        yield f"{seen['overflow']:.0f} pixels too wide for a {device}"
 
 
 def _broken(link: str, site: Path, ids: dict[str, set[str]]) -> bool:
@@ -105,17 +107,18 @@ def _search(context: BrowserContext, home: str) -> Iterator[str]:
             yield f"a search for {words!r} does not lead to {wanted}"
 
 
-def _check(context: BrowserContext, home: str, site: Path, shots: Path | None) -> Iterator[str]:
+def _check(context: BrowserContext, home: str, site: Path, device: str, shots: Path | None) -> Iterator[str]:
     page, ids, links, errors = context.new_page(), {}, {}, list[str]()
     page.on("pageerror", lambda error: errors.append(f"script error: {error.message}"))
     page.on("response", lambda reply: None if reply.ok else errors.append(f"cannot load {reply.url}"))
     for name in sorted(path.relative_to(site).as_posix() for path in site.rglob("*.html")):
         page.goto(home + name)
         errors += _solutions(page)
+        page.evaluate("document.querySelectorAll('details').forEach(folded => folded.open = true)")
         page.evaluate("document.fonts.ready")
         seen = page.evaluate(READ_PAGE)
         ids[name], links[name] = set(seen["ids"]), set(seen["links"])
-        yield from (f"{name}: {fault}" for fault in [*_faults(seen), *errors])
+        yield from (f"{name}: {fault}" for fault in [*_faults(seen, device), *errors])
         errors.clear()
         if shots:
             page.evaluate("scrollTo({top: 0, behavior: 'instant'})")
@@ -125,7 +128,7 @@ def _check(context: BrowserContext, home: str, site: Path, shots: Path | None) -
         yield from (f"{name}: broken link to {link}" for link in local if _broken(link, site, ids))
 
 
-def check(site: Path, katex: Path, chromium: str, shots: Path | None = None) -> list[str]:
+def check(site: Path, chromium: str, shots: Path | None = None) -> list[str]:
     """Everything that is wrong with a site, one line each."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), partial(_Handler, directory=str(site)))
     threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -134,8 +137,8 @@ def check(site: Path, katex: Path, chromium: str, shots: Path | None = None) -> 
         browser = playwright.chromium.launch(executable_path=chromium, args=CHROMIUM_FLAGS)
         for device, width in WIDTHS.items():
             context = browser.new_context(viewport={"width": width, "height": 800}, reduced_motion="reduce")
-            context.route(re.compile(f"^(?!{re.escape(home)})"), partial(_offline, katex, problems))
-            problems += _check(context, home, site, shots and shots / device)
+            context.route(re.compile(f"^(?!{re.escape(home)})"), partial(_refuse, problems))
+            problems += _check(context, home, site, device, shots and shots / device)
             if device == "desktop":
                 problems += _search(context, home)
         server.shutdown()
@@ -145,7 +148,6 @@ def check(site: Path, katex: Path, chromium: str, shots: Path | None = None) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--site", type=Path, default=Path("_docs"), help="the built site (default: _docs)")
-    parser.add_argument("--katex", type=Path, required=True, help="the dist folder of npm's katex package")
     parser.add_argument("--screenshots", type=Path, help="a folder for a picture of each page")
     args = parser.parse_args()
     chromium = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
@@ -153,9 +155,7 @@ def main() -> None:
         sys.exit("No Chromium or Chrome is on PATH. Install one, such as with `apt-get install chromium`.")
     if not (args.site / "index.html").is_file():
         sys.exit(f"There is no site in {args.site}. Run `make docs` first.")
-    if not (args.katex / "katex.min.js").is_file():
-        sys.exit(f"There is no KaTeX in {args.katex}. `make check-docs` fetches it.")
-    problems = check(args.site, args.katex, chromium, args.screenshots)
+    problems = check(args.site, chromium, args.screenshots)
     pages = len(list(args.site.rglob("*.html")))
     print(*problems, f"{pages} pages at {len(WIDTHS)} widths: {len(problems)} problems.", sep="\n")
     sys.exit(bool(problems))

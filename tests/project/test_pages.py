@@ -5,7 +5,7 @@ import re
 import nbformat
 import pytest
 
-from tools import docs
+from tools import pages
 from tools.check_site import LEAK
 from tools.layout import NBS, ROOT, notebooks
 
@@ -34,10 +34,10 @@ def shown(notebook):
 
 
 def test_no_page_shows_a_local_path_or_a_traceback():
-    pages = {name: "\n".join(shown(notebook)) for name, notebook in NOTEBOOKS.items()}
+    texts = {name: "\n".join(shown(notebook)) for name, notebook in NOTEBOOKS.items()}
     for path in [*ROOT.glob("*.md"), *NBS.rglob("*.csv"), *NBS.rglob("*.json")]:
-        pages[str(path.relative_to(ROOT))] = path.read_text("utf-8")
-    leaks = {name: found[0] for name, text in pages.items() if (found := LEAK.search(text))}
+        texts[str(path.relative_to(ROOT))] = path.read_text("utf-8")
+    leaks = {name: found[0] for name, text in texts.items() if (found := LEAK.search(text))}
     assert not leaks
 
 
@@ -48,7 +48,7 @@ def test_each_exercise_has_a_folded_solution_that_asserts(name):
     assert len(exercises) in (2, 3)
     for i in exercises:
         solution, explanation = cells[i + 1 : i + 3]
-        assert solution.source.startswith(docs.SOLUTION) and "assert " in solution.source
-        assert docs.EXPLANATION.fullmatch(explanation.source)
+        assert solution.source.startswith(pages.SOLUTION) and "assert " in solution.source
+        assert pages.EXPLANATION.fullmatch(explanation.source)
         folded = solution.metadata.get("jupyter") == {"source_hidden": True, "outputs_hidden": True}
         assert folded, "Collapse the solution's code and output in JupyterLab, and save."

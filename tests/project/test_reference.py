@@ -1,0 +1,70 @@
+"""The reference has every public name, and every example in a docstring runs."""
+
+import doctest
+import importlib
+
+import matplotlib.pyplot as plt
+import pytest
+
+import dpate
+from tools import docstrings, layout, reference
+
+WITH_EXAMPLES = [name.removesuffix(".__init__") for name, code in layout.sources().items() if ">>> " in code]
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_run(module, tmp_path, monkeypatch):
+    """Each starts with no names defined, as it would for a reader who pastes it."""
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
+    runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
+    for examples in doctest.DocTestFinder().find(importlib.import_module(module), globs={}):
+        runner.run(examples, out=report.append)
+    plt.close("all")
+    assert runner.tries and not runner.failures, "".join(report)
+
+
+def test_the_reference_has_every_public_name():
+    pages = reference.pages()
+    for name in set(dpate.__all__) - {"datasets"} | {"MetaAnalysis", "Plan", "Inspection"}:
+        assert f"\n## {name} " in pages["python.md"]
+    for name in dpate.datasets.__all__:
+        assert f"\n## {name} " in pages["datasets.md"]
+    for text in ["### Ledger.remaining", "Release.from_json(text"]:
+        assert text in pages["python.md"]
+    assert "--covariates" in pages["command-line.md"]
+
+
+def test_a_docstring_becomes_definitions_and_code_blocks():
+    def halve():
+        """Halve a number.
+
+        Parameters
+        ----------
+        x : float
+            The number.
+
+            It may be negative.
+        exact : bool
+            Whether to keep a fraction.
+
+        Examples
+        --------
+        An even number:
+
+        >>> halve(2)  # doctest: +SKIP
+        1
+        """
+
+    assert [block.strip() for block in docstrings.markdown(halve).split("\n\n")] == [
+        "Halve a number.",
+        "::: {.docstring-section}\nParameters\n:::",
+        "**`x`** : `float`",
+        ":   The number.",
+        "It may be negative.",
+        "**`exact`** : `bool`",
+        ":   Whether to keep a fraction.",
+        "::: {.docstring-section}\nExamples\n:::",
+        "An even number:",
+        "```python\n>>> halve(2)\n1\n```",
+    ]
