@@ -325,10 +325,7 @@ class Experiments:
             "noiseless G forest, bootstrap": partial(forest, bootstrap(n_folds), math.inf),
             "noiseless causal forest, pointwise": partial(causal, pointwise(n_folds), math.inf),
         }
-        from_spread = {
-            "ensemble G forest, asymptotic": partial(forest, ensemble(n_folds, "asymptotic"), 1),
-            "adaptive G forest": partial(forest, dpate.Adaptive(inner_folds=1), 1),
-        }
+        from_spread = {"ensemble G forest, asymptotic": partial(forest, ensemble(n_folds, "asymptotic"), 1)}
         cases = partial(self.cases, datasets.alzheimer_like, 3_200)
         both = cases(size.runs, from_limits) | cases(10, from_spread)
         return {f"{name}, {size.name}": case for name, case in both.items()}
