@@ -10,8 +10,30 @@ __all__ = []
 import importlib as _importlib
 import typing as _typing
 
+from dpate._mechanisms import catalogue as _catalogue
+
+__doc__ = """Treatment effects from sensitive data, published under differential privacy.
+
+Describe a table with `Study`, and give it to `estimate` with a privacy budget, zeta. A smaller zeta means
+more privacy and more noise. The result is a `Release`, which may be published.
+
+>>> import dpate
+>>> columns = dict(treatment="qsmk", outcome="wt82_71", covariates=["sex", "age", "wt71"])
+>>> study = dpate.Study(dpate.datasets.load_nhefs(), outcome_bounds=(-50, 50), **columns)
+>>> release = dpate.estimate(study, zeta=1)
+>>> release.private
+True
+
+`print(release)` explains the result. Before you spend any budget, `plan` forecasts the precision and
+`inspect` checks the table. `subgroups` estimates an effect in each of several groups, a `Ledger` keeps
+releases within a total budget, and `meta_analysis` pools the releases of several sites. In a terminal,
+`dpate --help` lists the same tools.
+"""
+
 if _typing.TYPE_CHECKING:
     from dpate import datasets as datasets
+    from dpate._analysis.conversions import epsilon_to_zeta as epsilon_to_zeta
+    from dpate._analysis.conversions import zeta_to_epsilon as zeta_to_epsilon
     from dpate._analysis.diagnostics import inspect as inspect
     from dpate._analysis.estimate import estimate as estimate
     from dpate._analysis.meta import meta_analysis as meta_analysis
@@ -26,8 +48,11 @@ if _typing.TYPE_CHECKING:
     from dpate._files.reading import read_table as read_table
     from dpate._mechanisms.adaptive.mechanism import Adaptive as Adaptive
     from dpate._mechanisms.ensemble.mechanism import Ensemble as Ensemble
+    from dpate._results.inspection import Inspection as Inspection
     from dpate._results.ledger import BudgetExceeded as BudgetExceeded
     from dpate._results.ledger import Ledger as Ledger
+    from dpate._results.meta import MetaAnalysis as MetaAnalysis
+    from dpate._results.plan import Plan as Plan
     from dpate._results.release import Release as Release
     from dpate._study.study import Study as Study
 
@@ -39,8 +64,7 @@ _HOMES = {
     "AIPW": "_estimators.estimators",
     "DirectCATE": "_estimators.estimators",
     "AdditiveRegressor": "_estimators.additive",
-    "Adaptive": "_mechanisms.adaptive.mechanism",
-    "Ensemble": "_mechanisms.ensemble.mechanism",
+    **{name: found.module.removeprefix("dpate.") for name, found in _catalogue.MECHANISMS.items()},
     "estimate": "_analysis.estimate",
     "subgroups": "_analysis.subgroups",
     "Release": "_results.release",
@@ -50,6 +74,11 @@ _HOMES = {
     "plan": "_analysis.planning",
     "inspect": "_analysis.diagnostics",
     "plot_subgroups": "_display.plots",
+    "MetaAnalysis": "_results.meta",
+    "Plan": "_results.plan",
+    "Inspection": "_results.inspection",
+    "zeta_to_epsilon": "_analysis.conversions",
+    "epsilon_to_zeta": "_analysis.conversions",
 }
 __all__ = [*_HOMES, "datasets"]
 

@@ -6,15 +6,14 @@
 __all__ = ['subgroups']
 
 # %% ../../nbs/theory/analysis/subgroups.ipynb #ee9bdfb1
-import math
 import os
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-from .estimate import check_study, publish
+from .estimate import MISPLACED_ARGUMENTS, ReleaseRequest, check_study, publish
+from .._arguments import with_pointers
 from .._files.labels import label
-from .._mechanisms.adaptive.mechanism import Adaptive
-from .._mechanisms.ensemble.mechanism import Ensemble
+from .._mechanisms.contract import Mechanism
 from .._privacy.gdp import budget
 from .._results.ledger import Ledger
 from .._results.release import Release
@@ -33,6 +32,7 @@ def _listed_levels(levels: Any) -> list[Any]:
     return listed
 
 
+@with_pointers(MISPLACED_ARGUMENTS)
 def subgroups(
     study: Study,
     by: Hashable,
@@ -42,7 +42,7 @@ def subgroups(
     epsilon: float | None = None,
     delta: float | None = None,
     estimator: Any = None,
-    mechanism: Adaptive | None = None,
+    mechanism: Mechanism | str | None = None,
     estimand: str = "ate",
     level: float = 0.95,
     ledger: Ledger | str | os.PathLike[str] | None = None,
@@ -53,24 +53,45 @@ def subgroups(
     """Estimate the effect within each of the listed `levels` of the column `by`.
 
     The budget covers all the groups together, and a ledger is charged once. Each release states that whole
-    budget, and the whole table's `n`, since the groups' sizes are private. The other arguments are those of
-    `estimate`.
+    budget, and the whole table's `n`, since the groups' sizes are private.
+
+    Parameters
+    ----------
+    study : Study
+        The table, and the part that each column plays.
+    by : str
+        The column that forms the groups. It need not be a covariate, but must be known before treatment.
+    levels : list
+        The groups' labels. Write them out: labels that are read off the data would not be private.
+    zeta, epsilon, delta : float, optional
+        The budget for all the groups together, as in `estimate`.
+    estimator, mechanism, estimand, level, ledger, seed, n_jobs, progress
+        As in `estimate`. `Ensemble` cannot estimate subgroups.
+
+    Returns
+    -------
+    dict
+        A `Release` for each level, in the order given.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> columns = dict(treatment="qsmk", outcome="wt82_71", covariates=["age"])
+    >>> study = dpate.Study(dpate.datasets.load_nhefs(), outcome_bounds=(-50, 50), **columns)
+    >>> groups = dpate.subgroups(study, "sex", [0, 1], zeta=1)
+    >>> groups[1].subgroup
+    ('sex', '1')
     """
     check_study(study)
     zeta, listed = budget(zeta, epsilon, delta), _listed_levels(levels)
-    if isinstance(mechanism, Ensemble):
-        raise ValueError(
-            "Ensemble cannot estimate subgroups, whose sizes are private. Use mechanism=Adaptive()."
-        )
     for role in ("treatment", "outcome"):
         if label(by) == label(getattr(study._layout, role)):
             raise ValueError(f"Column {by!r} is the {role}. Form groups by something known before treatment.")
-    touched = len(listed) if study._table.by_person else min(len(listed), 2)
-    releases = publish(
-        study,
-        (by, listed),
-        zeta,
-        1 / math.sqrt(touched),
+    asked = ReleaseRequest(
+        study=study,
+        zeta=zeta,
+        by=by,
+        levels=tuple(listed),
         estimator=estimator,
         mechanism=mechanism,
         estimand=estimand,
@@ -80,4 +101,4 @@ def subgroups(
         n_jobs=n_jobs,
         progress=progress,
     )
-    return dict(zip(listed, releases, strict=True))
+    return dict(zip(listed, publish(asked), strict=True))

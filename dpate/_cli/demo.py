@@ -11,7 +11,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 
 import dpate
-from .commands import check_writable
+from .output import check_writable
 from .._display.prose import privacy_tag
 from .._display.text import format_budget, table, wrap
 from .._privacy.gdp import budget
@@ -63,7 +63,7 @@ def story(releases: Mapping[str, Release]) -> str:
         "The paper's method (Ensemble, here with the G-formula) is from Lebeda, Even, Bellet and Josse, "
         "Model Agnostic Differentially Private Causal Inference. It sets its noise for the worst case, pads "
         "its interval because the standard error is noisy too, and needs a larger study. The default "
-        "(Adaptive, with AIPW) fits its noise to the data's own spread.",
+        f"({default.mechanism}) fits its noise to the data's own spread.",
         "Gains are clipped to -50 to 50 kg. People with no second weight count in the study's size but "
         "train no model. NHEFS is public, so ask as often as you like; on sensitive data every run spends "
         "budget.",

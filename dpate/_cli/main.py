@@ -12,17 +12,18 @@ import os
 import re
 import shlex
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from .flags import flags_of, parse, parsers
+from .._mechanisms.catalogue import MECHANISMS
 
 # %% ../../nbs/internals/cli/main.ipynb #0706c143
 _QUOTED = r"""(?<!\w)'[^']*'|"[^"]*\""""
 _VALUE = rf"{_QUOTED}|\[[^\]]*\]|\([^)]*\)|-?inf\b|None\b|[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_CLASSES = {"Adaptive": "mechanism", "Ensemble": "mechanism"} | dict.fromkeys(
-    ["AIPW", "IPW", "GFormula"], "estimator"
-)
+_CLASSES = dict.fromkeys(MECHANISMS, "mechanism") | dict.fromkeys(["AIPW", "IPW", "GFormula"], "estimator")
 _PYTHON = re.compile(
     rf"(?P<both>read_table\(path, \w+=(?:{_VALUE})\) or )|{_QUOTED}"
     rf"|(?:\b(?:mechanism|estimator)=)?(?:dpate\.)?\b(?P<kind>{'|'.join(_CLASSES)})"
@@ -64,7 +65,16 @@ def in_flags(message: str, flags: Mapping[str, str]) -> str:
 def _run(args: Namespace) -> None:
     from dpate._cli import commands, demo
 
-    getattr(demo if args.command == "demo" else commands, args.command)(args)
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        flags = flags_of(parsers()[args.command])
+        with suppress(OSError):
+            print(f"dpate {args.command}: warning: {in_flags(str(message), flags)}", file=sys.stderr)
+
+    usual, warnings.showwarning = warnings.showwarning, show_warning
+    try:
+        getattr(demo if args.command == "demo" else commands, args.command)(args)
+    finally:
+        warnings.showwarning = usual
 
 
 def _report(error: Exception, command: str) -> int:
@@ -73,7 +83,7 @@ def _report(error: Exception, command: str) -> int:
     if isinstance(error, OSError) and error.filename:
         message = f"'{error.filename}': {error.strerror}. Check the path."
     elif isinstance(error, MemoryError):
-        message = "There is not enough memory. Use fewer covariates or jobs, or a larger machine."
+        message = "There is not enough memory. Use fewer jobs (--n-jobs 1), or a larger machine."
     elif isinstance(error, ValueError | TypeError | OSError | ImportError | BudgetExceeded):
         message = in_flags(str(error), flags_of(parsers()[command]))
     else:

@@ -10,57 +10,61 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from .drawing import BLUE, ORANGE, axes_for, caption, forest, short
+from .drawing import BLUE, ORANGE, PINK, axes_for, caption, forest, short
+from .published import Published, says_nothing
 from .text import percent, rounder
-from .._results.release import ESTIMANDS, Release
+from .._mechanisms.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # %% ../../nbs/internals/display/plots.ipynb #1efe37c4
-def without_noise(release: Release) -> tuple[float, float]:
-    """The part of a release's interval that is due to sampling; NaN if it has no interval."""
+def _narrowed(release: Published, kept_error: float) -> tuple[float, float]:
+    """The interval as it would be if only `kept_error` of its whole error were left."""
     if release.ci is None:
         return math.nan, math.nan
-    kept = math.sqrt(max(1 - (release.noise_sd / release.se) ** 2, 0)) if release.se else 1.0
-    centre, ratio = release.estimate, release.estimand == "risk_ratio" and release.estimate > 0
-    low, high = (
-        centre
-        if not kept
-        else centre * (max(end, 0) / centre) ** kept
-        if ratio
-        else centre + kept * (end - centre)
-        for end in release.ci
-    )
+    whole = math.hypot(release.se or 0, release.bias_allowance)
+    share, centre = kept_error / whole if 0 < whole < math.inf else 1.0, release.estimate
+    if not share:
+        return centre, centre
+    if ESTIMANDS[release.estimand].is_ratio and centre > 0:
+        low, high = (centre * (max(end, 0) / centre) ** share for end in release.ci)
+    else:
+        low, high = (centre + share * (end - centre) for end in release.ci)
     return low, high
 
+
+def without_noise(release: Published) -> tuple[float, float]:
+    """The part of a release's interval that is due to sampling; NaN if it has no interval."""
+    se = release.se or 0
+    return _narrowed(release, se * math.sqrt(max(1 - (release.noise_sd / se) ** 2, 0)) if se else 0)
+
 # %% ../../nbs/internals/display/plots.ipynb #b8aa2c08
-def _text(release: Release) -> str:
-    if _says_nothing(release):
+def _text(release: Published) -> str:
+    if says_nothing(release):
         return "no usable estimate"
     show = rounder(release.se or release.noise_sd)
     limits = f"{show(release.ci[0])} to {show(release.ci[1])}" if release.ci else "no interval"
     return f"{show(release.estimate)} ({limits})"
 
 
-def _says_nothing(release: Release) -> bool:
-    width, ratio = release.outcome_bounds[1] - release.outcome_bounds[0], release.estimand == "risk_ratio"
-    low, high = (1 / release.n, release.n) if ratio else (-width, width)
-    return release.ci is not None and release.ci[0] <= low and high <= release.ci[1]
-
-
-def _bars(release: Release) -> list[tuple[str, tuple[float, float], str]]:
+def _bars(release: Published) -> list[tuple[str, tuple[float, float], str]]:
     """The label, ends and colour of each part of an interval, from the top layer down."""
     if release.ci is None:
         return []
-    if _says_nothing(release):
+    if says_nothing(release):
         return [("Whole possible range", (-math.inf, math.inf), "silver")]
-    noise = [("Added by privacy noise", release.ci, ORANGE)] if release.noise_sd else []
-    return [("Sampling error", without_noise(release), BLUE), *noise]
+    bars = [("Sampling error", without_noise(release), BLUE)]
+    if release.noise_sd:
+        ends = _narrowed(release, release.se or 0) if release.bias_allowance else release.ci
+        bars.append(("Added by privacy noise", ends, ORANGE))
+    if release.bias_allowance:
+        bars.append(("Added by the bias allowance", release.ci, PINK))
+    return bars
 
 # %% ../../nbs/internals/display/plots.ipynb #675cf118
-def _draw(ax: "Axes", names: Sequence[str], releases: Sequence[Release]) -> None:
-    ratio, useful = releases[0].estimand == "risk_ratio", [r for r in releases if not _says_nothing(r)]
+def _draw(ax: "Axes", names: Sequence[str], releases: Sequence[Published]) -> None:
+    ratio, useful = ESTIMANDS[releases[0].estimand].is_ratio, [r for r in releases if not says_nothing(r)]
     scaled = useful or releases  # the rows that set the axis
     key: dict[str, Any] = {}
     for row, r in enumerate(releases):
@@ -68,9 +72,8 @@ def _draw(ax: "Axes", names: Sequence[str], releases: Sequence[Release]) -> None
             ax.plot(r.estimate, row, "o", color="black", zorder=5)
         if r.ci is None and r.noise_sd:
             ends = r.estimate - r.noise_sd, r.estimate + r.noise_sd
-            key["Privacy noise alone (± 1 sd)"] = ax.plot(ends, (row, row), ":|", color=ORANGE, linewidth=2)[
-                0
-            ]
+            (line,) = ax.plot(ends, (row, row), ":|", color=ORANGE, linewidth=2)
+            key["Privacy noise alone (± 1 sd)"] = line
     intervals = [r.ci if r.ci and r in scaled else (math.nan, math.nan) for r in releases]
     forest(ax, names, intervals, [*map(_text, releases)], ratio)
     left, right = ax.get_xlim()
@@ -87,17 +90,17 @@ def _draw(ax: "Axes", names: Sequence[str], releases: Sequence[Release]) -> None
         )
 
 
-def _caption(ax: "Axes", releases: Sequence[Release], scope: str) -> None:
+def _caption(ax: "Axes", releases: Sequence[Published], scope: str) -> None:
     first, private = releases[0], all(r.private for r in releases)
     title = f"Effect of {short(first.treatment)} on {short(first.outcome)}{scope}"
     if private and len({r.zeta for r in releases}) == 1:
         title += f" (zeta = {first.zeta:.4g})"
     interval = f", with {percent(first.level)} interval" * any(r.ci for r in releases)
-    scale = " (log scale)" * (first.estimand == "risk_ratio")
-    caption(ax, title, f"{ESTIMANDS[first.estimand]}{interval}{scale}", "" if private else "NOT PRIVATE")
+    scale = " (log scale)" * ESTIMANDS[first.estimand].is_ratio
+    caption(ax, title, f"{ESTIMANDS[first.estimand].name}{interval}{scale}", "" if private else "NOT PRIVATE")
 
 
-def plot_release(release: Release, ax: "Axes | None" = None) -> "Axes":
+def plot_release(release: Published, ax: "Axes | None" = None) -> "Axes":
     """Draw a release's estimate and interval, on `ax` if given, and return the axes."""
     ax = axes_for(ax, (7, 2.4))
     _draw(ax, [""], [release])
@@ -108,13 +111,13 @@ def plot_release(release: Release, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 # %% ../../nbs/internals/display/plots.ipynb #ac74dd80
-def _named(releases: Any) -> list[tuple[str, Release]]:
-    if isinstance(releases, Release):
+def _named(releases: Any) -> list[tuple[str, Published]]:
+    if isinstance(releases, Published):
         raise TypeError("plot_subgroups takes several releases. For one, use release.plot().")
     several = isinstance(releases, Iterable)
     items = list(releases.values() if isinstance(releases, Mapping) else releases) if several else [releases]
     for item in items:
-        if not isinstance(item, Release):
+        if not isinstance(item, Published):
             raise TypeError(
                 f"plot_subgroups takes releases, not {item!r:.40}. Give what dpate.subgroups returned."
             )
@@ -131,10 +134,30 @@ def _named(releases: Any) -> list[tuple[str, Release]]:
     return [(short(name), item) for name, item in zip(names, items, strict=True)]
 
 
-def plot_subgroups(releases: Mapping[Any, Release] | Iterable[Release], ax: "Axes | None" = None) -> "Axes":
-    """Draw the releases of `subgroups`, one to a row, on `ax` if given, and return the axes.
+def plot_subgroups(
+    releases: Mapping[Any, Published] | Iterable[Published], ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the releases of `subgroups`, one to a row.
 
-    `releases` is a dict by the groups' names, or a list. It may include the release for the whole table.
+    Parameters
+    ----------
+    releases : dict or list of Release
+        The releases, by the groups' names or in order. They may include the release for the whole table.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> columns = dict(treatment="qsmk", outcome="wt82_71", covariates=["age"])
+    >>> study = dpate.Study(dpate.datasets.load_nhefs(), outcome_bounds=(-50, 50), **columns)
+    >>> groups = dpate.subgroups(study, "sex", [0, 1], zeta=1)
+    >>> ax = dpate.plot_subgroups({"men": groups[0], "women": groups[1]})
     """
     names, items = zip(*_named(releases), strict=True)
     ax = axes_for(ax, (7, min(2.1 + 0.35 * len(items), 60)))

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['DELTA', 'ALERT', 'WIDTH', 'Labelled', 'rounder', 'percent', 'format_budget', 'epsilon_text', 'plain', 'wrap',
-           'labelled', 'table', 'inert', 'preformatted', 'boxed']
+           'labelled', 'table', 'inert']
 
 # %% ../../nbs/internals/display/text.ipynb #bb82fddb
 import math
@@ -17,7 +17,7 @@ from .._privacy.gdp import epsilon_of
 # %% ../../nbs/internals/display/text.ipynb #78a84467
 DELTA = 1e-5  # at which a budget is shown as an epsilon
 ALERT = "#A33C00"  # the colour of every "not private"
-WIDTH = 88
+WIDTH = 88  # characters in a line of terminal text
 Labelled = Sequence[tuple[str, str]]
 
 
@@ -55,10 +55,10 @@ def wrap(text: str, first: str = "", rest: str = "") -> str:
     )
 
 
-def labelled(rows: Labelled) -> str:
+def labelled(rows: Labelled, label_width: int) -> str:
     """Paragraphs with a label beside each."""
-    width = max(len(label) for label, _ in rows) + 4
-    return "\n".join(wrap(text, f"  {label}".ljust(width), " " * width) for label, text in rows)
+    indent = label_width + 4
+    return "\n".join(wrap(text, f"  {label}".ljust(indent), " " * indent) for label, text in rows)
 
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
@@ -73,14 +73,3 @@ def table(rows: Sequence[Sequence[str]], align: str) -> str:
 def inert(text: str) -> str:
     """Text for HTML. A span around each sign that could open a formula keeps MathJax and KaTeX away."""
     return escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
-
-
-def preformatted(text: str) -> str:
-    """Terminal text for Jupyter."""
-    return f"<pre>{inert(text)}</pre>"
-
-
-def boxed(body: str, warning: str) -> str:
-    """Some HTML at a readable width, under a banner if there is a warning."""
-    banner = f'<p style="background:{ALERT};color:white;padding:0.5em"><strong>{inert(warning)}</strong></p>'
-    return f'<div style="max-width:52em">{banner if warning else ""}{body}</div>'

@@ -15,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
 import dpate
+from dpate._estimators.estimators import Method
 from tests.paths import STUDIES
 
 
@@ -42,7 +43,7 @@ def test_overlap_and_balance_match_a_direct_calculation():
     found = dpate.inspect(study(frame), estimator=dpate.AIPW(clip=0.1))
     x = pd.get_dummies(frame[["x", "site"]], prefix_sep=" = ", dtype=float)
     z, treated = StandardScaler().fit_transform(x), frame.a == 1
-    pi = LogisticRegression(C=1 / found._method.penalty, tol=1e-8).fit(z, frame.a).predict_proba(z)[:, 1]
+    pi = LogisticRegression(C=1 / Method("AIPW").penalty, tol=1e-8).fit(z, frame.a).predict_proba(z)[:, 1]
     w = 1 / np.where(treated, pi.clip(0.1, 0.9), 1 - pi.clip(0.1, 0.9))
     sd = np.sqrt((x[treated].var(ddof=0) + x[~treated].var(ddof=0)) / 2)
     for when, weights in (("before", np.ones(len(w))), ("after", w)):
@@ -197,7 +198,7 @@ def test_refusals():
     for call, error, words in [
         (lambda: dpate.inspect(table()), TypeError, "must be a Study"),
         (lambda: dpate.inspect(private, zeta=-1), ValueError, "positive"),
-        (lambda: dpate.inspect(private, mechanism="adaptive"), TypeError, "Adaptive"),
+        (lambda: dpate.inspect(private, mechanism=dpate.Adaptive), TypeError, "Adaptive"),
         (lambda: dpate.inspect(private, mechanism=dpate.Adaptive(900)), ValueError, "too few rows"),
         (lambda: dpate.inspect(private).plot(Figure().subplots()), TypeError, "pair"),
         (lambda: dpate.inspect(private).plot_overlap(Figure()), TypeError, "one Matplotlib Axes"),
@@ -216,9 +217,11 @@ def test_a_table_on_dask_is_refused_with_a_remedy_that_works():
 
 @pytest.mark.skipif(not STUDIES.is_dir(), reason="the real studies are absent")
 def test_the_heart_catheter_study():
-    from benchmarks.studies import STUDIES, table_of
+    from benchmarks import studies
 
-    found = dpate.inspect(STUDIES["Heart catheter"].study(table_of(STUDIES, "Heart catheter")))
+    found = dpate.inspect(
+        studies.STUDIES["Heart catheter"].study(studies.table_of(STUDIES, "Heart catheter"))
+    )
     assert (found.n_treated, found.n_control) == (2184, 3551)
     assert found.balance["before"].abs().idxmax() == "aps1" and found.balance["after"].abs().max() < 0.1
     assert len(drawn(found)[1].get_yticklabels()) == 30

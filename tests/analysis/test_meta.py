@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
 from statsmodels.stats.meta_analysis import combine_effects
 
 from dpate import Release, meta_analysis
@@ -125,3 +126,54 @@ def test_the_forest_plot_takes_any_label_and_an_open_interval():
     assert ax.get_yticklabels()[0].get_text() == name and "<b>" not in pooled._repr_html_()
     closed, opened = (segment[:, 0] for segment in ax.collections[-1].get_segments()[:2])
     assert closed == pytest.approx(ratio(0.5, 0.1).ci) and opened == pytest.approx(ax.get_xlim())
+
+
+@pytest.mark.skipif(not BCG.exists(), reason="the real studies are absent")
+def test_the_hartung_knapp_interval_of_the_bcg_trials():
+    trials = pd.read_csv(BCG)
+    pairs = np.column_stack([trials.yi, np.sqrt(trials.vi)])
+    pooled = meta_analysis(pairs, model="random", interval="hartung-knapp")
+    assert pooled.ci == pytest.approx((-1.1078, -0.3204), abs=5e-5)
+    assert "Hartung-Knapp" in pooled.summary() and not pooled.notes
+
+
+def test_hartung_knapp_with_equal_errors_is_the_one_sample_t_interval():
+    estimates = [1.0, 4.0, 2.5, 9.0]
+    pooled = meta_analysis([(y, 0.5) for y in estimates], model="random", interval="Hartung_Knapp", level=0.9)
+    assert pooled.ci == pytest.approx(stats.ttest_1samp(estimates, 0).confidence_interval(0.9))
+
+
+def test_a_hartung_knapp_interval_that_is_too_narrow_is_noted_or_refused():
+    (note,) = meta_analysis([(1, 1), (1.01, 1), (1.02, 2)], interval="hartung-knapp").notes
+    assert "narrower than the normal" in note
+    with pytest.raises(ValueError, match="no width"):
+        meta_analysis([(0.1, 1), (0.1, 2), (0.1, 3)], interval="hartung-knapp")
+    with pytest.raises(ValueError, match="Leave weights out"):
+        meta_analysis([(1, 1), (2, 2)], interval="hartung-knapp", weights="paper")
+    with pytest.raises(ValueError, match="interval must be 'normal' or 'hartung-knapp'"):
+        meta_analysis([(1, 1), (2, 2)], interval="t")
+
+
+def test_allowances_for_bias_do_not_average_out():
+    plain = [replace(A, estimate=3 + k / 100, se=1 + k % 2, n=1000 + k) for k in range(40)]
+    sites = [replace(site, bias_allowance=0.5 * site.se) for site in plain]
+    pooled, without = meta_analysis(sites), meta_analysis(plain)
+    assert (pooled.se, pooled.weights) == (without.se, without.weights)
+    assert pooled.bias_allowance == pytest.approx(0.8 * 0.5 + 0.2 * 1)
+    assert pooled.ci[1] - pooled.estimate == pytest.approx(1.959964 * math.hypot(pooled.se, 0.6))
+    assert "Bias allowance" in pooled.summary() and "allowance" not in without.summary()
+
+
+def test_a_ratios_allowance_is_pooled_on_the_log_scale():
+    pooled = meta_analysis([replace(ratio(value, 0.1), bias_allowance=0.2 * value) for value in (0.5, 8)])
+    assert pooled.bias_allowance == pytest.approx(0.2 * 2)
+    assert pooled.ci[1] == pytest.approx(2 * math.exp(1.959964 * math.hypot(0.1 / math.sqrt(2), 0.2)))
+
+
+@pytest.mark.parametrize("interval", ["normal", "hartung-knapp"])
+@pytest.mark.parametrize("estimates", [(0.2, 0.9), (4, 5), (-4, -5)])
+def test_no_pooled_interval_reaches_past_the_bounds(interval, estimates):
+    sites = [replace(A, estimate=value, se=0.9, outcome_bounds=(0, 1)) for value in estimates]
+    pooled = meta_analysis(sites, interval=interval)
+    assert -1 <= pooled.ci[0] <= pooled.estimate <= pooled.ci[1] <= 1 and pooled.ci[1] - pooled.ci[0] > 1
+    assert any("moved to its edge" in note for note in pooled.notes) == (abs(estimates[0]) > 1)

@@ -214,6 +214,8 @@ def test_meta(run):
     assert Path("forest.pdf").read_bytes().startswith(b"%PDF")
     expected = dpate.meta_analysis(releases, model="random", weights="paper", level=0.9)
     assert run(f"{ask} --model random --weights paper --level 0.9 --json") == expected.to_json() + "\n"
+    expected = dpate.meta_analysis(releases, model="random", interval="hartung-knapp")
+    assert run(f"{ask} --model random --interval hartung-knapp --json") == expected.to_json() + "\n"
     pooled = json.loads(run(f"{ask} --weights 3 1 --names N S --json"))
     assert (pooled["weights"], pooled["names"], pooled["private"]) == ([0.75, 0.25], ["N", "S"], False)
     assert "2 different names" in run(f"{ask} --names N N", 1)

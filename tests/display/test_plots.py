@@ -141,3 +141,9 @@ def test_names_stay_plain_text():
 def test_refusals(releases, error, words):
     with pytest.raises(error, match=words):
         dpate.plot_subgroups(releases)
+
+
+def test_an_allowance_for_bias_is_the_outermost_part_of_the_interval():
+    ax = drawn(replace(RELEASE, bias_allowance=12, ci=(-24, 28)))
+    assert np.allclose(bars(ax), [(-6, 10), (-8, 12), (-24, 28)])
+    assert key(ax) == ["Sampling error", "Added by privacy noise", "Added by the bias allowance"]

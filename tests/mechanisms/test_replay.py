@@ -20,7 +20,7 @@ from dpate import AIPW, IPW, Adaptive, DirectCATE, Ensemble, GFormula
 from dpate._estimators import estimators
 from dpate._mechanisms.contract import Mechanism
 from dpate._mechanisms.ensemble.mechanism import AGGREGATORS, INTERVALS
-from dpate._results.release import ESTIMANDS
+from dpate._mechanisms.estimands import ESTIMANDS
 from tests.replay import BOUNDS, record, replay, study_of, table, with_row
 
 LEVELS = ["north", "south", "east"]

@@ -10,7 +10,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 import pytest
@@ -65,7 +65,7 @@ def test_what_remains_always_fits_and_nothing_more():
     for total in 10 ** rng.uniform(-2, 3, 2_000):
         charges = list(total * rng.uniform(0, 0.4, rng.integers(6)))
         left = module._remaining(total, charges)
-        assert module._fits(total, charges, left) and module._fits(total, charges, module._rounded_down(left))
+        assert module._fits(total, charges, left) and module._fits(total, charges, module.rounded_down(left))
         assert module._remaining(total, [*charges, left]) == 0
         assert not module._fits(total, charges, left * (1 + 1e-13))
 
@@ -117,6 +117,19 @@ def test_a_file_system_without_links(path, monkeypatch):
 
     monkeypatch.setattr(os, "link", refuse)
     assert Ledger(path, 2).remaining == 2
+
+
+def test_the_sample_with_releases_of_both_versions_still_opens(path):
+    path.write_bytes((FORMATS / "ledger-v1-release-v2.sqlite").read_bytes())
+    *old, new = Ledger(path).releases
+    assert old and not any(release.bias_allowance for release in old)
+    assert new == replace(RELEASE, bias_allowance=0.25)
+
+
+def test_a_windows_share_has_an_address_that_sqlite_takes():
+    address = module._address(PureWindowsPath(r"\\server\my share\budget.db"))
+    assert address == "file:////server/my%20share/budget.db?mode=rw"
+    assert module._address(PureWindowsPath(r"C:\a#b.db")) == "file:///C:/a%23b.db?mode=rw"
 
 
 def test_only_paid_private_releases_are_recorded(path):

@@ -3,13 +3,16 @@
 import dataclasses
 import json
 import math
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import stats
 
 from dpate import Release
 from tests.paths import FORMATS
@@ -25,6 +28,7 @@ VARIANTS = {
     "people": replace(BASE, unit="person", estimand="att", estimator="function", models=(), covariates=()),
     "subgroup": replace(BASE, subgroup=("sex", "1")),
     "open ratio": replace(BASE, estimand="risk_ratio", ci=(0, math.inf), se=math.inf, risks=(0.3, 0.1)),
+    "allowance": replace(BASE, bias_allowance=0.25),
     "tiny": replace(BASE, estimate=1e-300, se=1e-301, noise_sd=1e-302, zeta=1e9),
 }
 every_variant = pytest.mark.parametrize("release", VARIANTS.values(), ids=VARIANTS)
@@ -40,6 +44,58 @@ def test_version_1_samples_still_open():
     ratio = Release.from_json((FORMATS / "release-v1-not-private.json").read_bytes())
     assert (ratio.zeta, ratio.ci, ratio.risks) == (math.inf, (0, math.inf), (0.25, 0.2))
     assert not ratio.private and ratio.subgroup == ("région", "Île")
+
+
+def test_a_version_1_release_has_no_allowance_and_so_has_its_pickle():
+    pickled = pickle.loads((FORMATS / "release-v1.pickle").read_bytes())
+    assert pickled == BASE and pickled.bias_allowance == BASE.bias_allowance == 0
+    assert pickled.to_json() == BASE.to_json() and pickled.summary() == BASE.summary()
+
+
+def test_the_version_2_sample_still_opens():
+    assert Release.from_json((FORMATS / "release-v2.json").read_text()) == VARIANTS["allowance"]
+
+
+def test_an_allowance_is_worded_only_when_there_is_one():
+    for view in (Release.summary, Release.methods, Release._repr_html_):
+        assert "allowance" not in view(BASE)
+        assert "allowance" in view(VARIANTS["allowance"]) and "0.25" in view(VARIANTS["allowance"])
+
+
+@pytest.mark.parametrize("interval", ["t", "asymptotic", "bootstrap"])
+@pytest.mark.parametrize("estimand, null", [("ate", 0), ("risk_ratio", 1)])
+def test_the_p_value_is_small_exactly_when_the_interval_excludes_no_effect(interval, estimand, null):
+    rng = np.random.default_rng(0)
+    ends = [null, *np.nextafter(null, [-9, 9]), 0, 100, math.inf, *(null + rng.uniform(-1, 3, 8))]
+    for _ in range(600):
+        (low, high), level = np.sort(rng.choice(ends, 2)), rng.choice([0.5, 0.9, 0.95, 0.999])
+        changes = {"estimate": min(rng.choice([low, (low + high) / 2, high, null]), 500), "ci": (low, high)}
+        changes |= {"se": rng.choice([0, 0.01, 0.5]), "bias_allowance": rng.choice([0, 0.2])}
+        release = replace(BASE, estimand=estimand, interval=interval, level=level, **changes)
+        assert 0 <= release.pvalue <= 1
+        assert (release.pvalue < 1 - level) == (not low <= null <= high)
+
+
+def test_the_p_value_of_an_ordinary_interval_is_the_ordinary_one():
+    for interval, law in [("t", stats.t(7)), ("t", stats.t(4000)), ("asymptotic", stats.norm())]:
+        half = 0.5 * law.ppf(0.975)
+        common = {"interval": interval, "se": 0.3, "bias_allowance": 0.4}
+        difference = replace(BASE, estimate=-1.5, ci=(-1.5 - half, -1.5 + half), **common)
+        logs = {"estimate": math.exp(1.5), "ci": np.exp([1.5 - half, 1.5 + half])}
+        logs |= {"se": 0.3 * math.exp(1.5), "bias_allowance": 0.4 * math.exp(1.5)}
+        ratio = replace(difference, estimand="risk_ratio", **logs)
+        assert [difference.pvalue, ratio.pvalue] == pytest.approx([2 * law.sf(3)] * 2, rel=1e-5)
+    assert VARIANTS["no interval"].pvalue is None and replace(BASE, ci=(-100, 100)).pvalue == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_releases_stack_into_one_table():
+    frame = pd.concat([release.to_frame() for release in VARIANTS.values()]).set_axis(list(VARIANTS))
+    assert frame.dtypes.equals(VARIANTS["no interval"].to_frame().dtypes)
+    row = frame.loc["subgroup", ["by", "subgroup", "estimate", "ci_low", "ci_high", "pvalue", "n"]]
+    assert row.tolist() == ["sex", "1", 3.21, 1.64, 4.78, BASE.pvalue, 1629]
+    assert frame.loc["no interval", ["se", "ci_low", "pvalue", "by"]].isna().all()
+    assert frame.private.tolist() == [release.private for release in VARIANTS.values()]
 
 
 @every_variant
@@ -73,7 +129,7 @@ def test_numpy_values_and_numbered_columns_become_plain():
         ('{"estimate": 1}', "not a release"),
         ("3", "not a release"),
         (f"[{TEXT}]", "list of releases"),
-        (TEXT.replace('"version": 1', '"version": 2'), "newer dpate.*Upgrade"),
+        (TEXT.replace('"version": 1', '"version": 3'), "newer dpate.*Upgrade"),
         (TEXT.replace('"version": 1', '"version": "1"'), "no valid format version"),
         (TEXT.replace('"zeta": 1.0', '"zeta": "inf"'), "private with an infinite zeta"),
         (TEXT.replace("3.21", "NaN"), "'estimate' cannot be"),
@@ -96,7 +152,7 @@ def test_a_path_is_not_text():
 
 @pytest.mark.parametrize("name", [field.name for field in dataclasses.fields(Release)])
 def test_any_value_in_any_field_is_refused_by_name_or_shown(name):
-    content = json.loads(TEXT)
+    content = json.loads(BASE.to_json())
     del content[name]
     with pytest.raises(ValueError, match=f"'{name}' is missing"):
         Release.from_json(json.dumps(content))
@@ -113,7 +169,7 @@ def test_any_value_in_any_field_is_refused_by_name_or_shown(name):
 def test_every_view_states_the_rules_the_notes_and_the_privacy(release):
     for text in map(flowing, [release.summary(), release.methods(), release._repr_html_()]):
         assert "outside -50 to 50" in text and "no treatment or outcome" in text
-        assert release.notes[0] in text
+        assert "A missing covariate is" in text and release.notes[0] in text
         assert ("NOT PRIVATE" in text) != release.private
     assert ("NOT PRIVATE" in repr(release)) != release.private
     assert str(release).startswith("NOT PRIVATE") != release.private
