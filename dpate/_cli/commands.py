@@ -17,6 +17,7 @@ import dpate
 from .._analysis.options import ESTIMATORS
 from .._arguments import fraction
 from .flags import MODEL_OPTIONS, flag_for, mechanism_options
+from .missing import read_missing_values
 from .output import check_outputs, deliver, deliver_releases
 from .._display.text import DELTA
 from .._mechanisms.catalogue import MECHANISMS
@@ -44,9 +45,12 @@ def _study(args: Namespace) -> "dpate.Study":
         )
     labels = [args.treatment, *(args.categorical or []), *_given(args, "person", "by").values()]
     columns = [*labels, args.outcome, *args.covariates]
-    reading = _arguments_for(read_table, args)
+    reading, roles = _arguments_for(read_table, args), _arguments_for(dpate.Study, args)
+    if args.missing_values:
+        roles["missing_values"] = read_missing_values(args.missing_values)
+    if "missing_values" in reading:
+        reading["missing_values"] = roles["missing_values"]
     reading.update(columns=columns, categorical=labels)
-    roles = _arguments_for(dpate.Study, args) | {"outcome_bounds": tuple(args.outcome_bounds)}
     return dpate.Study(read_table(args.file, **reading), **roles)
 
 # %% ../../nbs/internals/cli/commands.ipynb #1c883c32

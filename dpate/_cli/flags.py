@@ -91,6 +91,14 @@ def _study(parser: _Parser) -> None:
     add("--treated", metavar="LABEL", help="the treated arm, when the labels are not 0/1 or yes/no")
     add("--control", metavar="LABEL", help="the control arm, when there are more than two")
     add("--categorical", nargs="+", action="extend", metavar="COL", help="covariates whose numbers are codes")
+    add(
+        "--missing-values",
+        nargs="+",
+        action="extend",
+        metavar="CODE",
+        help="codes that mean missing: -99 Refused for every column, or COL=CODE[,CODE] by column; none or "
+        "COL=none says that there are no codes",
+    )
     add("--person", metavar="COL", help="whose row it is, when a person has several")
 
 

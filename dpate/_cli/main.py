@@ -18,11 +18,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 from .flags import flags_of, parse, parsers
+from .missing import write_missing_values
 from .._mechanisms.catalogue import MECHANISMS
 
 # %% ../../nbs/internals/cli/main.ipynb #0706c143
 _QUOTED = r"""(?<!\w)'[^']*'|"[^"]*\""""
-_VALUE = rf"{_QUOTED}|\[[^\]]*\]|\([^)]*\)|-?inf\b|None\b|[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_INSIDE = rf"(?:{_QUOTED}|[^'\"])*?"  # a bracket in a quoted name closes nothing
+_BRACKETED = rf"\[{_INSIDE}\]|\({_INSIDE}\)|\{{{_INSIDE}\}}"
+_VALUE = rf"{_QUOTED}|{_BRACKETED}|-?inf\b|None\b|[-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _CLASSES = dict.fromkeys(MECHANISMS, "mechanism") | dict.fromkeys(["AIPW", "IPW", "GFormula"], "estimator")
 _PYTHON = re.compile(
     rf"(?P<both>read_table\(path, \w+=(?:{_VALUE})\) or )|{_QUOTED}"
@@ -42,6 +45,8 @@ def _typed(flag: str, literal: str) -> str:
     if isinstance(value, int | float):
         return f"{flag} {literal}"
     words = value if isinstance(value, list | tuple) else [value]
+    if flag == "--missing-values" and isinstance(value, list | dict):
+        words = write_missing_values(value)
     return f"{flag} {shlex.join(map(str, words)) or 'with no names'}"
 
 

@@ -17,6 +17,7 @@ from dpate import Ledger, Release
 from dpate._cli import demo
 from dpate._cli.flags import flags_of, parse, parsers
 from dpate._cli.main import in_flags, main
+from dpate._cli.missing import read_missing_values
 from dpate._files.reading import read_table
 
 STUDY = "nhefs.csv --treatment qsmk --outcome wt82_71 --covariates sex age --bounds -50 50"
@@ -153,6 +154,10 @@ def test_a_trial_in_an_untidy_file(run):
         (f"{ASK} --zeta 1 --mechanism ensemble --estimand att", 1, "--mechanism adaptive"),
         (f"{ASK} --zeta 1 --estimator gformula --clip 0.1", 1, "--clip is not used"),
         (f"{ASK} --zeta 1 --propensity-model tree", 2, "a probability"),
+        (f"{ASK} --zeta 1 --missing-values -9 age=999", 1, "but not both"),
+        (f"{ASK} --zeta 1 --missing-values -9,-8", 1, "one code or several"),
+        (f"{ASK} --zeta 1 --missing-values age=", 1, "empty code"),
+        (f"{ASK} --zeta 1 --missing-values none -9", 1, "none alone"),
         (f"{ASK} --zeta 1 --by sex", 1, "--levels"),
         (f"{ASK} --zeta 1 --seed 1", 1, "not private"),
         (f"{ASK} --zeta 1 --ledger gone.db", 1, "dpate ledger gone.db --zeta 1"),
@@ -177,6 +182,26 @@ def test_a_mistake_gets_a_short_message_and_costs_nothing(run, line, code, messa
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in run(line.replace("--treatment", "--ledger budget.db --treatment"), code)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("words", "argument"),
+    [
+        ("-99 -9.5 -1e3 Refused --zeta 1", ["-99", "-9.5", "-1e3", "Refused"]),
+        (
+            "age=-9,-8 'pack years=999' --missing-values age=.a",
+            {"age": ["-9", "-8", ".a"], "pack years": ["999"]},
+        ),
+        ("none", []),
+        ("age=none sex=None", {"age": [], "sex": ["None"]}),
+    ],
+)
+def test_missing_values_are_read_as_text_and_advised_as_they_are_typed(words, argument):
+    def read(line):
+        return read_missing_values(parse(shlex.split(f"{ASK} {line}")).missing_values)
+
+    assert read(f"--missing-values {words}") == argument
+    assert read(in_flags(f"missing_values={argument}", flags_of(parsers()["estimate"]))) == argument
 
 
 def test_quoted_names_and_english_are_not_rewritten():
