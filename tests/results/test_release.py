@@ -88,6 +88,12 @@ def test_the_p_value_of_an_ordinary_interval_is_the_ordinary_one():
     assert VARIANTS["no interval"].pvalue is None and replace(BASE, ci=(-100, 100)).pvalue == 1
 
 
+@pytest.mark.parametrize("estimate, ci", [(3, (1, 40)), (-3, (-40, -1))])
+def test_the_p_value_reads_the_side_of_the_interval_that_faces_no_effect(estimate, ci):
+    release = replace(BASE, estimate=estimate, ci=ci, interval="bootstrap")
+    assert release.pvalue == pytest.approx(2 * stats.norm.sf(stats.norm.ppf(0.975) * 3 / 2))
+
+
 @pytest.mark.filterwarnings("error")
 def test_releases_stack_into_one_table():
     frame = pd.concat([release.to_frame() for release in VARIANTS.values()]).set_axis(list(VARIANTS))
