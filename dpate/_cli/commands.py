@@ -43,14 +43,15 @@ def _study(args: Namespace) -> "dpate.Study":
             "Say which columns to adjust for: --covariates age sex. For a randomised trial, give "
             "--covariates with no names."
         )
-    labels = [args.treatment, *(args.categorical or []), *_given(args, "person", "by").values()]
-    columns = [*labels, args.outcome, *args.covariates]
-    reading, roles = _arguments_for(read_table, args), _arguments_for(dpate.Study, args)
+    roles = _arguments_for(dpate.Study, args)
     if args.missing_values:
         roles["missing_values"] = read_missing_values(args.missing_values)
-    if "missing_values" in reading:
-        reading["missing_values"] = roles["missing_values"]
-    reading.update(columns=columns, categorical=labels)
+    reading = {name: value for name, value in _arguments_for(read_table, args).items() if name not in roles}
+    if not reading:
+        return dpate.Study(args.file, **roles)
+    labels = [args.treatment, *(args.categorical or []), *_given(args, "person", "by").values()]
+    reading.update({name: roles[name] for name in signature(read_table).parameters if name in roles})
+    reading.update(columns=[*labels, args.outcome, *args.covariates], categorical=labels)
     return dpate.Study(read_table(args.file, **reading), **roles)
 
 # %% ../../nbs/internals/cli/commands.ipynb #1c883c32
