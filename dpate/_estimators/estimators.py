@@ -11,7 +11,7 @@ from typing import Any
 
 from .._arguments import fraction, is_number
 from .learners import Learner, Task
-from .trial import probe
+from .trial import Trial, try_model
 from .._rows.rows import Schema
 
 # %% ../../nbs/theory/estimators/estimators.ipynb #13c3114b
@@ -74,6 +74,16 @@ def _check_propensity(model: Any, clip: float) -> None:
         fraction("propensity_model", model, "0.5")
 
 # %% ../../nbs/theory/estimators/estimators.ipynb #967523e4
+def _too_few_rows(learner: Learner) -> str:
+    rows = "one arm of a fold" if learner.task == "outcome" else "a fold"
+    return (
+        f"The {learner.task} model {type(learner.template).__name__} predicts a constant when it is fitted "
+        f"to {rows}: that is too few rows for its settings, so it may remove no confounding. Lower its "
+        "smallest leaf size (min_child_samples or min_samples_leaf), or leave the estimator out and use "
+        "mechanism=Boosted(), whose models learn from all rows."
+    )
+
+
 @dataclass(frozen=True)
 class Method:
     """An estimator whose models are known to work on a study. None stands for a built-in model."""
@@ -104,14 +114,27 @@ class Method:
         return 0.1 if self.name == "IPW" else 4.0
 
     @property
+    def learners(self) -> list[Learner]:
+        """The user's own models."""
+        return [model for model in (self.outcome, self.propensity) if isinstance(model, Learner)]
+
+    @property
     def notes(self) -> tuple[str, ...]:
-        """What a release must say about the models."""
-        if all(model.repeats for model in (self.outcome, self.propensity) if isinstance(model, Learner)):
-            return ()
-        return (
-            "A model gave different answers on the same made-up rows and seed. Privacy rests on its "
-            "keeping nothing between calls, such as a random generator made outside it.",
-        )
+        """What a release must say about the models. It rests on the arguments and the trial alone."""
+        notes = [_too_few_rows(model) for model in self.learners if model.needs_more_rows]
+        if not all(model.repeats for model in self.learners):
+            notes.append(
+                "A model gave different answers on the same made-up rows and seed. Privacy rests on its "
+                "keeping nothing between calls, such as a random generator made outside it."
+            )
+        if self.name == "IPW" and self.clips:
+            notes.append(
+                f"IPW keeps propensities between clip={self.clip:g} and {1 - self.clip:g}. If an arm holds "
+                f"less than about {100 * min(2 * self.clip, 0.5):g}% of the rows, clipping flattens its "
+                "weights and leaves confounding that the interval does not include. In that case use AIPW, "
+                "or a clip well below that arm's share."
+            )
+        return tuple(notes)
 
     @property
     def models(self) -> tuple[str, ...]:
@@ -134,15 +157,9 @@ def is_function(estimator: Any) -> bool:
     return callable(estimator) and not isinstance(estimator, type) and not hasattr(estimator, "fit")
 
 
-def prepare(
-    estimator: Any, schema: Schema, n: int, across_folds: bool = False, bands: bool = False
-) -> Method:
-    """Try an estimator's models on n made-up rows."""
-
+def _tried_method(estimator: Any, trial: Trial) -> Method:
     def tried(model: Any, task: Task) -> Learner | None:
-        return (
-            None if model is None and task != "effect" else probe(model, task, schema, n, across_folds, bands)
-        )
+        return None if model is None and task != "effect" else try_model(model, task, trial)
 
     match estimator:
         case GFormula():
@@ -167,3 +184,21 @@ def prepare(
             f"{estimator!r}. A model goes inside one of them: estimator=AIPW(outcome_model=model)."
         )
     return Method("function", tried(estimator, "function"))
+
+# %% ../../nbs/theory/estimators/estimators.ipynb #ed219184
+def prepare(
+    estimator: Any,
+    schema: Schema,
+    n: int,
+    *,
+    by_person: bool = False,
+    across_folds: bool = False,
+    needs_intervals: bool = False,
+) -> Method:
+    """Try an estimator's models on made-up rows, as they will be called on n rows (or people) of a fold."""
+    method = _tried_method(estimator, Trial(schema, n, by_person, across_folds, needs_intervals))
+    n_models = {"GFormula": 1, "IPW": 1, "AIPW": 2}.get(method.name)
+    unable = [learner for learner in method.learners if learner.needs_more_rows]
+    if len(unable) == n_models and not by_person:
+        raise ValueError(_too_few_rows(unable[0]))
+    return method

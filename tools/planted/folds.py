@@ -55,4 +55,10 @@ FAULTS = {
     "one-bad-row-spoils-its-batch": Fault(
         "_estimators/learners", "if len(rows) <= 1:", "if len(rows) <= 1e9:", "hostile"
     ),
+    "warnings-rest-on-the-filters": Fault(
+        "_execution/quiet", "show(message) if _may_speak() else None", "show(message)", "quiet"
+    ),
+    "fitted-models-sought-at-the-top-only": Fault(
+        "_estimators/prefitted", "for part in reachable(model):", "for part in [model]:", "trial"
+    ),
 }

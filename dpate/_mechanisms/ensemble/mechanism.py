@@ -74,7 +74,7 @@ class Ensemble(Mechanism):
             )
         pointwise = self.interval == "pointwise"
         method = prepare(
-            request.estimator, table.schema, table.n // n_folds, across_folds=True, bands=pointwise
+            request.estimator, table.schema, table.n // n_folds, across_folds=True, needs_intervals=pointwise
         )
         if self.stability is not None and method.outcome is not None:
             method = replace(method, outcome=replace(method.outcome, stable=True))
@@ -156,18 +156,19 @@ def _notes(
     ]
     if noise_sd > table.schema.width / 10:
         notes.append(
-            "The noise is over a tenth of the outcome's range, so this estimate says little. The default "
-            "mechanism, Adaptive, usually needs far less."
+            "The noise is over a tenth of the outcome's range, so this estimate says little. Ensemble adds "
+            "noise for the worst that one model could do; Boosted() and Adaptive() usually need far less."
         )
     if method.name != "AIPW" and assignment.n // assignment.n_folds < 10 * len(table.schema.covariates):
         notes.append(
             "Each fold has under ten rows for each covariate. The interval does not include the bias of "
-            "models fitted to so few. AIPW, or fewer folds, would lessen it."
+            "models fitted to so few. Fewer folds would lessen it, at the cost of more noise; Boosted() fits "
+            "its models on all rows."
         )
     if method.name == "IPW" and method.clips and options.interval is not None:
         notes.append(
             "Weights estimated on small folds run high on average, and the interval does not include that "
-            "bias. AIPW corrects it."
+            "bias. AIPW lessens it, but needs more noise."
         )
     return (*notes, *method.notes)
 
@@ -208,7 +209,7 @@ def _check_request(options: Ensemble, table: Table, request: Request) -> None:
         (is_function(estimator), "use a function as its estimator"),
     ):
         if refused:
-            raise ValueError(f"Ensemble cannot {what}. Use mechanism=Adaptive(), the default.")
+            raise ValueError(f"Ensemble cannot {what}. Use mechanism=Adaptive().")
     if weighs and options.interval in ("bootstrap", "pointwise"):
         raise ValueError(
             f"interval={options.interval!r} is proved for estimator=GFormula() and DirectCATE only. Use one "
