@@ -18,19 +18,23 @@ from .._arrays import Floats
 
 # %% ../../nbs/theory/estimators/additive.ipynb #e9b32cf2
 _QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
+_N_SMOOTH = 2  # the line and the parabola come before the steps on the menu
+_ROWS_PER_TERM = 5  # with fewer, least squares without shrinkage is too unsteady
+_COLLINEAR = 1e-8  # a term with less of its length left than this adds nothing to those already chosen
+_ROUNDING, _SMALLEST_SD = 1e-12, 1e-30  # guards against dividing by zero
 
 
-def _forward_selection(terms: Floats, y: Floats, bar: float, most: int) -> list[int]:
+def _forward_selection(terms: Floats, y: Floats, threshold: float, max_terms: int) -> list[int]:
     """The terms (rows) that explain y best, one at a time. Both are centred."""
     length = np.einsum("ij,ij->i", terms, terms)
     left, along, residual = length.copy(), terms @ y, float(y @ y)
     chosen: list[int] = []
     basis = np.empty((0, len(y)))
-    while len(chosen) < most:
-        gain = np.where(left > 1e-8 * length + 1e-12, along**2 / np.maximum(left, 1e-12), 0)
+    while len(chosen) < max_terms:
+        gain = np.where(left > _COLLINEAR * length + _ROUNDING, along**2 / np.maximum(left, _ROUNDING), 0)
         best = int(gain.argmax())
         residual -= gain[best]
-        if gain[best] * (len(y) - len(chosen) - 2) <= bar * max(residual, 1e-12 * float(y @ y)):
+        if gain[best] * (len(y) - len(chosen) - 2) <= threshold * max(residual, _ROUNDING * float(y @ y)):
             break
         direction = (terms[best] - (basis @ terms[best]) @ basis) / math.sqrt(left[best])
         overlap = terms @ direction
@@ -39,12 +43,29 @@ def _forward_selection(terms: Floats, y: Floats, bar: float, most: int) -> list[
         chosen.append(best)
     return chosen
 
-
+# %% ../../nbs/theory/estimators/additive.ipynb #e45c3b4d
 class AdditiveRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """A sum of lines, parabolas and steps in a few covariates, chosen by forward selection.
 
-    Use it as an outcome model when confounding may not be linear: `AIPW(AdditiveRegressor())`. It takes at
-    most `max_terms` terms, and one for every five rows.
+    Use it as an outcome model when confounding may not be linear: `AIPW(AdditiveRegressor())`.
+
+    Parameters
+    ----------
+    max_terms : int, default 30
+        The most terms that the model may take. It also takes at most one for every five rows.
+
+    Returns
+    -------
+    AdditiveRegressor
+        An unfitted scikit-learn regressor.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dpate import AdditiveRegressor
+    >>> x = np.linspace(-2, 2, 50)[:, None]
+    >>> AdditiveRegressor().fit(x, x[:, 0] ** 2).predict([[1.5]]).round(2).tolist()
+    [2.25]
     """
 
     def __init__(self, max_terms: int = 30) -> None:
@@ -62,7 +83,7 @@ class AdditiveRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _terms(self, x: Floats, which: Any) -> Floats:
         shape, column = np.divmod(which, x.shape[1])
         z = ((x.clip(*self._range) - self._centre) / self._scale).T[column]
-        cuts = self._cuts[np.maximum(shape - 2, 0), column]
+        cuts = self._cuts[np.maximum(shape - _N_SMOOTH, 0), column]
         return np.where(shape[:, None] > 1, z > cuts[:, None], np.where(shape[:, None] == 1, z * z, z))
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -70,17 +91,18 @@ class AdditiveRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         x, y = self._checked(X, reset=True), np.asarray(y, dtype=float).ravel()
         if len(y) != len(x) or not np.isfinite(y).all():
             raise ValueError("y must have one finite number for each row of X.")
-        self._centre, self._scale = x.mean(axis=0), np.maximum(x.std(axis=0), 1e-30)
+        self._centre, self._scale = x.mean(axis=0), np.maximum(x.std(axis=0), _SMALLEST_SD)
         ordered = np.sort(x, axis=0)
         reach = (ordered[-1] - ordered[0]) / 4  # a parabola is not followed far beyond the data
         self._range = ordered[0] - reach, ordered[-1] + reach
         self._cuts = (ordered[(np.array(_QUANTILES) * len(x)).astype(int)] - self._centre) / self._scale
-        terms = self._terms(x, np.arange((2 + len(_QUANTILES)) * x.shape[1]))
+        terms = self._terms(x, np.arange((_N_SMOOTH + len(_QUANTILES)) * x.shape[1]))
         means = terms.mean(axis=1)
         terms -= means[:, None]
-        bar = 2 * math.log(max(x.shape[1], 3))
+        threshold = 2 * math.log(max(x.shape[1], 3))
         self._chosen = np.array(
-            _forward_selection(terms, y - y.mean(), bar, min(self.max_terms, len(x) // 5)), dtype=int
+            _forward_selection(terms, y - y.mean(), threshold, min(self.max_terms, len(x) // _ROWS_PER_TERM)),
+            dtype=int,
         )
         self._slopes = np.linalg.lstsq(terms[self._chosen].T, y - y.mean())[0]
         self._intercept = y.mean() - means[self._chosen] @ self._slopes

@@ -14,24 +14,79 @@ from .learners import Learner, Task
 from .trial import Trial, try_model
 from .._rows.rows import Schema
 
-# %% ../../nbs/theory/estimators/estimators.ipynb #13c3114b
+# %% ../../nbs/theory/estimators/estimators.ipynb #d6ac5112
+_SMALLEST_CLIP = 1e-4  # a row then weighs as much as 10,000 others
+
+
+class _Estimator:
+    """What the estimators share: scikit-learn's way to list their arguments, on which `clone` relies."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The estimator's arguments by name and, with `deep`, those of its models as `model__name`."""
+        parameters = dict(vars(self))
+        for name, model in vars(self).items():
+            if deep and hasattr(model, "get_params") and not isinstance(model, type):
+                parameters |= {f"{name}__{key}": value for key, value in model.get_params().items()}
+        return parameters
+
+
+def _check_propensity(model: Any, clip: float) -> None:
+    if not is_number(clip) or not _SMALLEST_CLIP <= clip <= 0.5:
+        raise ValueError(f"clip must be between {_SMALLEST_CLIP} and 0.5, not {clip!r}. Try clip=0.05.")
+    if is_number(model):
+        fraction("propensity_model", model, "0.5")
+
+# %% ../../nbs/theory/estimators/estimators.ipynb #a79193b5
 @dataclass(frozen=True)
-class GFormula:
+class GFormula(_Estimator):
     """Predict each row's outcome with and without treatment, and average the difference.
 
-    `outcome_model` is a scikit-learn regressor, a classifier for a binary outcome, or None for the built-in
-    linear model.
+    Parameters
+    ----------
+    outcome_model : scikit-learn estimator, optional
+        An unfitted regressor or pipeline, or a classifier for a binary outcome. A fresh copy is fitted to
+        each arm of each fold. By default, a built-in linear model.
+
+    Returns
+    -------
+    GFormula
+        An estimator, to pass as `estimator=` to `estimate` or `subgroups`.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> study = dpate.datasets.good_overlap(2000, seed=0).study()
+    >>> dpate.estimate(study, zeta=1, estimator=dpate.GFormula()).estimator
+    'GFormula'
     """
 
     outcome_model: Any = None
 
-
+# %% ../../nbs/theory/estimators/estimators.ipynb #45b016e8
 @dataclass(frozen=True)
-class IPW:
-    """Weight each outcome by one over the probability of the treatment that the row received.
+class IPW(_Estimator):
+    """Inverse probability weighting: weight each outcome by one over the chance of the treatment received.
 
-    `propensity_model` is a scikit-learn classifier, None for the built-in logistic model, or a trial's known
-    probability of treatment. Estimated probabilities are kept between `clip` and `1 - clip`.
+    Parameters
+    ----------
+    propensity_model : scikit-learn classifier or float, optional
+        An unfitted model of the probability of treatment, or a trial's known probability. By default, a
+        built-in logistic regression.
+    clip : float, default 0.05
+        Estimated probabilities are kept between `clip` and `1 - clip`. Choose it well below the share of
+        the smaller arm. Under `Ensemble`, a smaller value means more noise.
+
+    Returns
+    -------
+    IPW
+        An estimator, to pass as `estimator=` to `estimate` or `subgroups`.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> study = dpate.datasets.good_overlap(2000, seed=0).study()
+    >>> dpate.estimate(study, zeta=1, estimator=dpate.IPW(clip=0.02)).estimator
+    'IPW'
     """
 
     propensity_model: Any = None
@@ -40,12 +95,36 @@ class IPW:
     def __post_init__(self) -> None:
         _check_propensity(self.propensity_model, self.clip)
 
-
+# %% ../../nbs/theory/estimators/estimators.ipynb #7e853832
 @dataclass(frozen=True)
-class AIPW:
-    """The G-formula, corrected by weighted residuals. It is right if either of its models is.
+class AIPW(_Estimator):
+    """Augmented inverse probability weighting: the G-formula, corrected by weighted residuals.
 
-    The arguments are those of `GFormula` and `IPW`.
+    It is doubly robust, which means that it is right if either of its two models is.
+
+    Parameters
+    ----------
+    outcome_model : scikit-learn estimator, optional
+        An unfitted regressor or pipeline, or a classifier for a binary outcome. A fresh copy is fitted to
+        each arm of each fold. By default, a built-in linear model.
+    propensity_model : scikit-learn classifier or float, optional
+        An unfitted model of the probability of treatment, or a trial's known probability. By default, a
+        built-in logistic regression.
+    clip : float, default 0.05
+        Estimated probabilities are kept between `clip` and `1 - clip`. Choose it well below the share of
+        the smaller arm. Under `Ensemble`, a smaller value means more noise.
+
+    Returns
+    -------
+    AIPW
+        An estimator, to pass as `estimator=` to `estimate` or `subgroups`.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> study = dpate.datasets.good_overlap(2000, seed=0).study()
+    >>> dpate.estimate(study, zeta=1, estimator=dpate.AIPW()).estimator
+    'AIPW'
     """
 
     outcome_model: Any = None
@@ -55,25 +134,43 @@ class AIPW:
     def __post_init__(self) -> None:
         _check_propensity(self.propensity_model, self.clip)
 
-
+# %% ../../nbs/theory/estimators/estimators.ipynb #e56c8e64
 @dataclass(frozen=True)
-class DirectCATE:
-    """Average a model's predictions of the conditional effect.
+class DirectCATE(_Estimator):
+    """Average a model's predictions of the conditional average treatment effect (CATE).
 
-    `model` has `fit(X, a, y)` and `predict(X)`, like `econml.grf.CausalForest`, or `fit(y, a, X=X)` and
-    `effect(X)`, like EconML's other estimators.
+    Parameters
+    ----------
+    model : object
+        An unfitted model with `fit(X, a, y)` and `predict(X)`, like `econml.grf.CausalForest`, or with
+        `fit(y, a, X=X)` and `effect(X)`, like EconML's other estimators.
+
+    Returns
+    -------
+    DirectCATE
+        An estimator, to pass as `estimator=` to `estimate` or `subgroups`.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> class Difference:
+    ...     def fit(self, X, a, y):
+    ...         self.difference_ = y[a == 1].mean() - y[a == 0].mean()
+    ...
+    ...     def predict(self, X):
+    ...         return [self.difference_] * len(X)
+    >>> study = dpate.datasets.good_overlap(2000, seed=0).study()
+    >>> dpate.estimate(study, zeta=1, estimator=dpate.DirectCATE(Difference())).estimator
+    'DirectCATE'
     """
 
     model: Any
 
-
-def _check_propensity(model: Any, clip: float) -> None:
-    if not is_number(clip) or not 1e-4 <= clip <= 0.5:
-        raise ValueError(f"clip must be between 0.0001 and 0.5, not {clip!r}. Try clip=0.05.")
-    if is_number(model):
-        fraction("propensity_model", model, "0.5")
-
 # %% ../../nbs/theory/estimators/estimators.ipynb #967523e4
+_AIPW_PENALTY = 4.0  # steady weights matter most, since the outcome model removes most confounding
+_IPW_PENALTY = 0.1  # IPW has nothing else to remove confounding with, so its slopes are barely shrunk
+
+
 def _too_few_rows(learner: Learner) -> str:
     rows = "one arm of a fold" if learner.task == "outcome" else "a fold"
     return (
@@ -104,14 +201,19 @@ class Method:
         return self.uses_propensity and not isinstance(self.propensity, float)
 
     @property
+    def applied_clip(self) -> float | None:
+        """The clip that a release reports, if any propensity was clipped by it."""
+        return self.clip if self.clips else None
+
+    @property
     def uses_builtin_models(self) -> bool:
         """Whether it has no model of the user's."""
         return self.outcome is None and not isinstance(self.propensity, Learner)
 
     @property
     def penalty(self) -> float:
-        """The built-in propensity model's penalty. IPW has nothing else to remove confounding with."""
-        return 0.1 if self.name == "IPW" else 4.0
+        """The built-in propensity model's ridge penalty."""
+        return _IPW_PENALTY if self.name == "IPW" else _AIPW_PENALTY
 
     @property
     def learners(self) -> list[Learner]:

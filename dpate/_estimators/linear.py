@@ -31,7 +31,11 @@ def stack(columns: Sequence[Floats]) -> Floats:
         line[: len(column)] = column
     return stacked
 
-# %% ../../nbs/theory/estimators/linear.ipynb #7dc037b1
+# %% ../../nbs/theory/estimators/linear.ipynb #425e224c
+_NO_WEIGHT = 1e-9  # stands in for a total weight of zero, so that an empty fold divides safely
+_RELATIVE_ROUNDING, _SMALLEST_SD = 1e-12, 1e-30  # a column that varies by less than either is constant
+
+
 class Design:
     """A stack of folds, each standardised by its own rows. A missing number is set to its fold's mean."""
 
@@ -41,7 +45,7 @@ class Design:
         self.weight = stack([fold.weights for fold in folds])
         self.a = stack([fold.a > 0 for fold in folds])  # type: ignore[misc]
         self.y = stack([fold.y for fold in folds])
-        self.total = np.maximum(self.weight.sum(axis=1), 1e-9)
+        self.total = np.maximum(self.weight.sum(axis=1), _NO_WEIGHT)
         matrices = [self.encoder.matrix(fold) if self.encoder else fold.numbers for fold in folds]
         self._z = z = np.empty((len(folds), matrices[0].shape[1] + 1, self.weight.shape[1]))  # rows last
         z[:, 0], x = 1, z[:, 1:]
@@ -52,8 +56,8 @@ class Design:
 
         products = self._products(self.weight)
         sd = np.sqrt(np.einsum("kjj->kj", products)[:, 1:] / self.total[:, None])
-        varies = sd > np.maximum(1e-12 * np.abs(self.centre), 1e-30)
-        self._scale = np.hstack([np.ones((len(z), 1)), varies / np.maximum(sd, 1e-30)])
+        varies = sd > np.maximum(_RELATIVE_ROUNDING * np.abs(self.centre), _SMALLEST_SD)
+        self._scale = np.hstack([np.ones((len(z), 1)), varies / np.maximum(sd, _SMALLEST_SD)])
         self._scales = self._scale[:, :, None] * self._scale[:, None, :]
         self.gram = products * self._scales
 
@@ -70,14 +74,14 @@ class Design:
         return np.einsum("kji,kji->ki", (matrices * self._scales) @ self._z, self._z)
 
     def project(self, values: Floats) -> Floats:
-        """Z'v."""
+        """Z'v: the sum of some values over the rows, weighted by each column."""
         return (self._z @ values[:, :, None])[:, :, 0] * self._scale
 
     def fitted(self, coefficients: Floats) -> Floats:
-        """Zb."""
+        """Zb: the linear prediction for each of the folds' own rows."""
         return ((coefficients * self._scale)[:, None, :] @ self._z)[:, 0]
 
-    def lines(self, coefficients: Floats) -> "LinearFits":
+    def functions(self, coefficients: Floats) -> "LinearFits":
         """The fitted functions, for use on other rows."""
         raw = coefficients * self._scale
         return LinearFits(raw[:, 0], raw[:, 1:], self.centre, self.encoder)
@@ -95,13 +99,13 @@ def _centre(x: Floats, weight: Floats, total: Floats) -> Floats:
     if np.isnan(sums).any():  # this changes nothing for a fold with nothing missing
         missing = np.isnan(x)
         x[missing] = 0
-        count, sums = np.maximum(count - missing @ weight, 1e-9), x @ weight
+        count, sums = np.maximum(count - missing @ weight, _NO_WEIGHT), x @ weight
     x -= (means := sums / count)
     if missing is not None:
         x[missing] = 0
     return means[:, :, 0]
 
-
+# %% ../../nbs/theory/estimators/linear.ipynb #dacbdc44
 @dataclass(frozen=True)
 class LinearFits:
     """One linear function from each fold of a stack."""
@@ -127,12 +131,14 @@ class LinearFits:
         return (self.intercept - (self.slopes * self.centre).sum(axis=1))[:, None]
 
 # %% ../../nbs/theory/estimators/linear.ipynb #873c8739
-_MAIN, _FAINT = 0.02, 1e-6
+_MAIN_PENALTY = 0.02  # only enough to settle collinear columns
+_FAINT_PENALTY = 1e-6  # only enough to make the system solvable
+_SCARCITY_PENALTY = 100  # from simulation: the interactions' penalty with one row for each coefficient
 
 
 def interaction_penalty(n_rows: Any, n_coefficients: int) -> Any:
     """Heavy where rows are scarce, and light where its bias would show."""
-    return 1 + 100 * n_coefficients / np.maximum(n_rows, 1)
+    return 1 + _SCARCITY_PENALTY * n_coefficients / np.maximum(n_rows, 1)
 
 
 def _solve(matrices: Floats, vectors: Floats) -> Floats:
@@ -148,23 +154,29 @@ def ridge(design: Design) -> tuple[Floats, Floats]:
     y, gram_treated, slopes = design.y - mean[:, None], design.weighted_gram(treated), design.penalised
 
     pull = interaction_penalty(design.total, size)[:, None, None]
-    faint, between = _FAINT * np.eye(size), (_MAIN * share * (1 - share) - pull) * slopes
-    control_block = design.gram - gram_treated + (_MAIN * (1 - share) ** 2 + pull) * slopes + faint
-    treated_block = gram_treated + (_MAIN * share**2 + pull) * slopes + faint
+    faint, between = _FAINT_PENALTY * np.eye(size), (_MAIN_PENALTY * share * (1 - share) - pull) * slopes
+    control_block = design.gram - gram_treated + (_MAIN_PENALTY * (1 - share) ** 2 + pull) * slopes + faint
+    treated_block = gram_treated + (_MAIN_PENALTY * share**2 + pull) * slopes + faint
     right = np.hstack([design.project((design.weight - treated) * y), design.project(treated * y)])
     solution = _solve(np.block([[control_block, between], [between, treated_block]]), right)
     solution[:, [0, size]] += mean[:, None]
     return solution[:, :size], solution[:, size:]
 
 # %% ../../nbs/theory/estimators/linear.ipynb #2b028d7a
+_LARGEST_LOG_ODDS = 30  # keeps a probability from rounding to 0 or 1
+_INTERCEPT_PENALTY = 0.01  # keeps the intercept finite in a fold with one arm
+_MOST_STEPS, _LONGEST_STEP = 30, 2  # a longer Newton step can overshoot when the arms are separable
+_CONVERGED = 1e-3  # a gain in log likelihood far below the sampling error
+
+
 def chance(log_odds: Floats) -> Floats:
     """A probability from its log odds."""
-    return expit(log_odds.clip(-30, 30))
+    return expit(log_odds.clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS))
 
 
-def _prior(design: Design, penalty: float) -> Floats:
-    """The penalty of each coefficient. The intercept's keeps it finite in a fold with one arm."""
-    return np.where(np.arange(design.gram.shape[1]) > 0, penalty, 0.01)
+def _penalties(design: Design, penalty: float) -> Floats:
+    """The penalty of each coefficient."""
+    return np.where(np.arange(design.gram.shape[1]) > 0, penalty, _INTERCEPT_PENALTY)
 
 
 def logistic(design: Design, penalty: float) -> Floats:
@@ -173,15 +185,15 @@ def logistic(design: Design, penalty: float) -> Floats:
     share = ((weight * a).sum(axis=1) + 0.5) / (design.total + 1)
     start = np.zeros((len(a), size))
     start[:, 0] = np.log(share / (1 - share))
-    prior = _prior(design, penalty)
+    prior = _penalties(design, penalty)
     coefficients, active = start.copy(), np.ones(len(a), dtype=bool)
     p, curvature = share[:, None], design.gram * (share * (1 - share))[:, None, None]
-    for _ in range(30):
+    for _ in range(_MOST_STEPS):
         gradient = design.project(weight * (a - p)) - prior * (coefficients - start)
         step = _solve(curvature + np.diag(prior), gradient)
-        damping = np.maximum(1, np.linalg.norm(step, axis=1) / 2)
+        damping = np.maximum(1, np.linalg.norm(step, axis=1) / _LONGEST_STEP)
         coefficients += step * (active / damping)[:, None]
-        active &= (gradient * step).sum(axis=1) > 1e-3
+        active &= (gradient * step).sum(axis=1) > _CONVERGED
         if not active.any():
             break
         p = chance(design.fitted(coefficients))
@@ -189,9 +201,14 @@ def logistic(design: Design, penalty: float) -> Floats:
     return coefficients
 
 # %% ../../nbs/theory/estimators/linear.ipynb #418da17f
+_LEAST_SLACK = (
+    0.05  # one step is a poor guide for a row that alone settles its own fit, so its move is limited
+)
+
+
 def left_out(design: Design, log_odds: Floats, penalty: float) -> Floats:
     """Each row's fitted log odds, as if that row had been left out."""
     p = chance(log_odds)
-    curvature = design.weighted_gram(design.weight * p * (1 - p)) + np.diag(_prior(design, penalty))
+    curvature = design.weighted_gram(design.weight * p * (1 - p)) + np.diag(_penalties(design, penalty))
     q = design.weight * design.quadratic(np.asarray(np.linalg.inv(curvature), dtype=float))
-    return log_odds - q * (design.a - p) / np.maximum(1 - q * p * (1 - p), 0.05)
+    return log_odds - q * (design.a - p) / np.maximum(1 - q * p * (1 - p), _LEAST_SLACK)

@@ -19,14 +19,17 @@ def fold_sizes(n: int, n_folds: int) -> Integers:
     return n // n_folds + (np.arange(n_folds) < n % n_folds)
 
 # %% ../../nbs/internals/execution/folds.ipynb #5570498b
-def _hand(rng: np.random.Generator, pack: Integers, size: int, limit: int = 10**9) -> Integers:
+_NUMPY_LIMIT = 10**9
+
+
+def _draw_cards(rng: np.random.Generator, pack: Integers, size: int, limit: int = _NUMPY_LIMIT) -> Integers:
     """How many cards of each kind are in a sample without replacement."""
     kept = pack
     while not size <= kept.sum() < limit:
         kept = rng.binomial(pack, min(2 * size, (size + limit) / 2) / pack.sum())
     return rng.multivariate_hypergeometric(kept, size)
 
-# %% ../../nbs/internals/execution/folds.ipynb #b2d97415
+# %% ../../nbs/internals/execution/folds.ipynb #39bea873
 @dataclass(frozen=True)
 class Split:
     """A uniformly random split of n positions into folds."""
@@ -34,13 +37,13 @@ class Split:
     n: int
     n_folds: int
     seed: int
-    block: int = 2**20
+    block: int = 2**20  # positions that are shuffled together: few enough for any worker's memory
 
     @cached_property
     def _counts(self) -> list[Integers]:
         rng, left, counts = np.random.default_rng([0, self.seed]), fold_sizes(self.n, self.n_folds), []
         for start in range(0, self.n, self.block):
-            counts.append(_hand(rng, left, min(self.block, self.n - start)).astype(np.int32))
+            counts.append(_draw_cards(rng, left, min(self.block, self.n - start)).astype(np.int32))
             left = left - counts[-1]
         return list(counts)
 
@@ -51,7 +54,9 @@ class Split:
 
     def folds(self, start: int, stop: int) -> Integers:
         """The fold of each position from `start` up to `stop`."""
-        names = np.arange(self.n_folds, dtype=np.int16 if self.n_folds < 2**15 else np.int32)
+        names = np.arange(
+            self.n_folds, dtype=np.int16 if self.n_folds <= np.iinfo(np.int16).max else np.int32
+        )
         parts = [names[:0]]
         for b in range(start // self.block, -(-stop // self.block)):
             dealt = np.random.default_rng([1 + b, self.seed]).permutation(np.repeat(names, self._counts[b]))

@@ -25,6 +25,11 @@ def compose(zetas: Iterable[float]) -> float:
     return math.hypot(*zetas)
 
 # %% ../../nbs/theory/privacy/gdp.ipynb #b281fe81
+_TAIL_SDS = 40  # a normal tail this far out is below the smallest float, so it brackets any root
+_LOWEST_LOG, _HIGHEST_ZETA = -700, 1e150  # beyond these, exp underflows and a square overflows
+_SOLVER_TOLERANCE, _SAFETY_MARGIN = 1e-14, 1e-12
+
+
 def delta_of(zeta: float, epsilon: float) -> float:
     """The smallest delta for which zeta-GDP gives (epsilon, delta)-DP."""
     shift = epsilon / zeta
@@ -32,24 +37,80 @@ def delta_of(zeta: float, epsilon: float) -> float:
 
 
 def epsilon_of(zeta: float, delta: float) -> float:
-    """The smallest epsilon for which zeta-GDP gives (epsilon, delta)-DP."""
+    """The smallest epsilon for which zeta-GDP gives (epsilon, delta)-DP.
+
+    Parameters
+    ----------
+    zeta : float
+        A budget of Gaussian differential privacy.
+    delta : float
+        A probability between 0 and 1, usually well below one over the number of rows.
+
+    Returns
+    -------
+    float
+        The epsilon that goes with this delta.
+
+    Examples
+    --------
+    >>> round(epsilon_of(zeta=1, delta=1e-5), 2)
+    4.38
+    """
+    if not is_number(zeta) or not zeta >= 0:
+        raise ValueError(f"zeta must be a number that is not negative, not {zeta!r}. Try zeta=1.")
     delta = fraction("delta", delta, "1e-5")
-    if zeta > 1e150:
+    if zeta > _HIGHEST_ZETA:
         return math.inf
     if zeta == 0 or delta_of(zeta, 0) <= delta:
         return 0.0
-    return float(brentq(lambda epsilon: delta_of(zeta, epsilon) - delta, 0, zeta * (zeta + 40), xtol=1e-14))
+    return float(
+        brentq(
+            lambda epsilon: delta_of(zeta, epsilon) - delta,
+            0,
+            zeta * (zeta + _TAIL_SDS),
+            xtol=_SOLVER_TOLERANCE,
+        )
+    )
 
 
 def zeta_of(epsilon: float, delta: float) -> float:
-    """The largest zeta that gives (epsilon, delta)-DP."""
+    """The largest zeta that gives (epsilon, delta)-DP.
+
+    Parameters
+    ----------
+    epsilon : float
+        The bound on how much one row may change the log probability of any result.
+    delta : float
+        The probability, between 0 and 1, with which that bound may fail.
+
+    Returns
+    -------
+    float
+        The budget of Gaussian differential privacy, to pass as `zeta=`.
+
+    Examples
+    --------
+    >>> round(zeta_of(epsilon=4.38, delta=1e-5), 2)
+    1.0
+    """
+    if not is_number(epsilon) or not epsilon >= 0:
+        raise ValueError(f"epsilon must be a number that is not negative, not {epsilon!r}. Try epsilon=1.")
+    delta = fraction("delta", delta, "1e-5")
     if math.isinf(epsilon):
         return math.inf
-    top = math.log(2 * math.sqrt(epsilon) + 40)
-    root = brentq(lambda log_zeta: delta_of(math.exp(log_zeta), epsilon) - delta, -700, top, xtol=1e-14)
-    return math.exp(root) * (1 - 1e-12)  # the solver's error must fall on the safe side
+    top = math.log(2 * math.sqrt(epsilon) + _TAIL_SDS)
+    root = brentq(
+        lambda log_zeta: delta_of(math.exp(log_zeta), epsilon) - delta,
+        _LOWEST_LOG,
+        top,
+        xtol=_SOLVER_TOLERANCE,
+    )
+    return math.exp(root) * (1 - _SAFETY_MARGIN)  # the solver's error must fall on the safe side
 
 # %% ../../nbs/theory/privacy/gdp.ipynb #d82aafc2
+_SMALLEST_BUDGET, _LARGEST_BUDGET = 1e-9, 1e9  # far beyond any real use, and safe from overflow
+
+
 def budget(zeta: float | None = None, epsilon: float | None = None, delta: float | None = None) -> float:
     """The budget as a zeta, from either way of stating it."""
     if zeta is not None and (epsilon is not None or delta is not None):
@@ -59,13 +120,13 @@ def budget(zeta: float | None = None, epsilon: float | None = None, delta: float
         raise ValueError("No privacy budget was given. Give zeta (such as zeta=1), or epsilon with delta.")
     if not is_number(value) or not value > 0:
         raise ValueError(f"The budget {name} must be a positive number, not {value!r}. Try {name}=1.")
-    if value < 1e-9 or 1e9 < value < math.inf:
+    if value < _SMALLEST_BUDGET or _LARGEST_BUDGET < value < math.inf:
         raise ValueError(f"{name}={value:g} is out of range. Use 1e-9 to 1e9, or inf for no privacy at all.")
     if epsilon is None:
         return float(value)
     if delta is None:
         raise ValueError("epsilon needs a delta beside it. Add one well below 1/n, such as delta=1e-5.")
-    return zeta_of(float(value), fraction("delta", delta, "1e-5"))
+    return zeta_of(float(value), delta)
 
 # %% ../../nbs/theory/privacy/gdp.ipynb #1c9fb856
 def choice_epsilon(zeta: float) -> float:

@@ -72,9 +72,9 @@ def built_in(x, a, y, w, new, kind, left_out=False):
     slopes = np.eye(size)[1:]
     rows = [
         np.sqrt(w)[:, None] * np.c_[z * (1 - a)[:, None], z * a[:, None]],
-        math.sqrt(linear._MAIN) * np.c_[(1 - share) * slopes, share * slopes],
+        math.sqrt(linear._MAIN_PENALTY) * np.c_[(1 - share) * slopes, share * slopes],
         math.sqrt(linear.interaction_penalty(w.sum(), x.shape[1] + 1)) * np.c_[-slopes, slopes],
-        math.sqrt(linear._FAINT) * np.eye(2 * size),
+        math.sqrt(linear._FAINT_PENALTY) * np.eye(2 * size),
     ]
     target = np.r_[np.sqrt(w) * (y - mean), np.zeros(sum(map(len, rows[1:])))]
     b = np.linalg.lstsq(np.vstack(rows), target)[0]

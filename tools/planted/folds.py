@@ -5,8 +5,8 @@ from tools.planted import Fault
 FAULTS = {
     "predictions-not-clipped": Fault(
         "_estimators/models",
-        "_lines(self._outcomes[arm], rows).clip(*self._schema.bounds)",
-        "_lines(self._outcomes[arm], rows)",
+        "_predictions(self._outcomes[arm], rows).clip(*self._schema.bounds)",
+        "_predictions(self._outcomes[arm], rows)",
     ),
     "propensities-not-clipped": Fault("_estimators/models", ".clip(clip, 1 - clip)", ".clip(1e-9, 1 - 1e-9)"),
     "fold-values-not-clipped": Fault(

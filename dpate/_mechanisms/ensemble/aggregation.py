@@ -20,15 +20,15 @@ from ..._estimators.models import FoldModels
 from .sensitivity import FoldAssignment
 from ..._rows.rows import Rows
 
-# %% ../../../nbs/theory/mechanisms/ensemble/aggregation.ipynb #79325cc6
-def _terms(panel: FoldModels, method: Method, rows: Rows) -> list[Floats]:
+# %% ../../../nbs/theory/mechanisms/ensemble/aggregation.ipynb #df150034
+def _terms(models: FoldModels, method: Method, rows: Rows) -> list[Floats]:
     """Each term as models by rows."""
     if not method.uses_propensity:
-        return [panel.effect(rows)]
-    weight = 1 / np.abs((rows.a != 1) - panel.propensity(rows))
+        return [models.effect(rows)]
+    weight = 1 / np.abs((rows.a != 1) - models.propensity(rows))
     if method.name == "IPW":
         return [weight]
-    return [weight, *(panel.outcome(rows, arm) - rows.schema.middle for arm in (0, 1))]
+    return [weight, *(models.outcome(rows, arm) - rows.schema.middle for arm in (0, 1))]
 
 
 def _scores(means: Floats, method: Method, rows: Rows) -> Floats:
@@ -42,16 +42,18 @@ def _scores(means: Floats, method: Method, rows: Rows) -> Floats:
     return (means[2] - means[1] + signed * (y - np.where(rows.a == 1, means[2], means[1])))[None]
 
 # %% ../../../nbs/theory/mechanisms/ensemble/aggregation.ipynb #b5bd064b
-def _bootstrap_terms(panel: FoldModels, resampled: FoldModels, alpha: float, rows: Rows) -> list[Floats]:
-    effect, width = panel.effect(rows), rows.schema.width
+def _bootstrap_terms(models: FoldModels, resampled: FoldModels, alpha: float, rows: Rows) -> list[Floats]:
+    effect, width = models.effect(rows), rows.schema.width
     low, median, high = np.quantile(resampled.effect(rows), [alpha / 2, 0.5, 1 - alpha / 2], axis=0)
     return [effect, *((effect + end - median).clip(-width, width) for end in (low, high))]
 
 
-def _pointwise_terms(panel: FoldModels, alpha: float, rows: Rows) -> list[Floats]:
-    return list(panel.band(rows, alpha)[:, None])
+def _pointwise_terms(models: FoldModels, alpha: float, rows: Rows) -> list[Floats]:
+    return list(models.band(rows, alpha)[:, None])
 
 # %% ../../../nbs/theory/mechanisms/ensemble/aggregation.ipynb #f3ec514e
+_ROWS_AT_LEAST = 256  # smaller blocks would be all overhead
+_VALUES_IN_CACHE, _VALUES_PER_CALL = 2**15, 2**18  # for built-in models, and for a user's slower ones
 _Models = list[tuple[range, Callable[[Rows], list[Floats]]]]
 
 
@@ -68,65 +70,70 @@ class Aggregation:
 
     def fit(self, group: range, folds: list[Rows]) -> _Models:
         if self.method.uses_builtin_models and stackable(folds[0]) and self.interval != "bootstrap":
-            return [(group, partial(_terms, FoldModels(self.method, folds, [], True), self.method))]
+            return [
+                (
+                    group,
+                    partial(_terms, FoldModels(self.method, folds, seeds=[], across_folds=True), self.method),
+                )
+            ]
         return [
             (range(k, k + 1), self._fit_one(fold, int(self.seeds[k])))
             for k, fold in zip(group, folds, strict=True)
         ]
 
     def _fit_one(self, fold: Rows, seed: int) -> Callable[[Rows], list[Floats]]:
-        panel = FoldModels(self.method, [fold], [seed], across_folds=True)
+        models = FoldModels(self.method, [fold], [seed], across_folds=True)
         if self.interval == "pointwise":
-            return partial(_pointwise_terms, panel, self.alpha)
+            return partial(_pointwise_terms, models, self.alpha)
         if self.interval != "bootstrap":
-            return partial(_terms, panel, self.method)
+            return partial(_terms, models, self.method)
         rng = np.random.default_rng(seed)
         resamples = [fold[rng.integers(len(fold), size=len(fold))] for _ in range(self.n_boot)]
         resampled = FoldModels(
             self.method, resamples, rng.integers(2**31, size=self.n_boot).tolist(), across_folds=True
         )
-        return partial(_bootstrap_terms, panel, resampled, self.alpha)
+        return partial(_bootstrap_terms, models, resampled, self.alpha)
 
     def tally(self, models: _Models, rows: Rows, fold_of: Integers) -> tuple[Floats, Floats]:
-        three = self.method.name == "AIPW" or self.interval in ("bootstrap", "pointwise")
-        sums, totals = np.zeros((3 if three else 1, len(rows))), np.zeros(sum(len(ks) for ks, _ in models))
-        lines = self.n_boot if self.interval == "bootstrap" else len(models[0][0])
-        step = max(
-            256, (2**15 if self.method.uses_builtin_models else 2**18) // lines
-        )  # built-in blocks stay in the cache
+        """Each term's sum over these models for each row, and each model's total effect over its rows."""
+        n_terms = 3 if self.method.name == "AIPW" or self.interval in ("bootstrap", "pointwise") else 1
+        sums, totals = np.zeros((n_terms, len(rows))), np.zeros(sum(len(folds) for folds, _ in models))
+        fits_at_once = self.n_boot if self.interval == "bootstrap" else len(models[0][0])
+        n_values = _VALUES_IN_CACHE if self.method.uses_builtin_models else _VALUES_PER_CALL
+        step, first = max(_ROWS_AT_LEAST, n_values // fits_at_once), models[0][0].start
         for start in range(0, len(rows), step):
-            block, first = rows[start : start + step], models[0][0].start
-            for ks, predict in models:
-                served, where, some = (
-                    self.assignment.serves(ks, fold_of[start : start + step]),
-                    slice(None),
-                    block,
-                )
-                if self.assignment.sampling:  # predict only the rows that are served
-                    where = np.flatnonzero(served.any(axis=0))  # type: ignore[assignment]
-                    served, some = served[:, where], block[where]
-                for j, term in enumerate(predict(some) if len(some) else []):
-                    term *= served
-                    sums[j, start : start + step][where] += term.sum(axis=0)
+            block = slice(start, start + step)
+            block_rows = rows[block]
+            for folds, predict in models:
+                served = self.assignment.serves(folds, fold_of[block])
+                # Under "sampling" a model serves few rows, so only those are predicted.
+                wanted = np.flatnonzero(served.any(axis=0)) if self.assignment.sampling else slice(None)
+                to_predict = block_rows[wanted] if self.assignment.sampling else block_rows
+                for j, term in enumerate(predict(to_predict) if len(to_predict) else []):
+                    term *= served[:, wanted]
+                    sums[j, block][wanted] += term.sum(axis=0)
                     if j == 0 and not self.method.uses_propensity:
-                        totals[ks.start - first : ks.stop - first] += term.sum(axis=1)
+                        totals[folds.start - first : folds.stop - first] += term.sum(axis=1)
         return sums, totals
 
     def finish(self, sums: Floats, rows: Rows, fold_of: Integers) -> Floats:
         """The number of rows, the scores' centred sum of squares, and the mean of each kind of score."""
-        scores = _scores(sums / self.assignment.counts[fold_of], self.method, rows)
+        scores = _scores(sums / self.assignment.models_per_row[fold_of], self.method, rows)
         return np.array([len(rows), len(rows) * scores[0].var(), *scores.mean(axis=1)])
 
 # %% ../../../nbs/theory/mechanisms/ensemble/aggregation.ipynb #45fb8b9f
 def combine(
     pieces: list[Floats], totals: Floats, assignment: FoldAssignment, between: bool
 ) -> tuple[list[float], float]:
-    """The mean of each kind of score, and the standard error of the first."""
+    """The mean of each kind of score, and the standard error of the first.
+
+    `between` adds the variance between the folds' models.
+    """
     counts, squares, *means = np.array([piece for piece in pieces if piece[0] > 0]).T
     overall = [math.fsum(counts * mean) / assignment.n for mean in means]
     variance = math.fsum(squares + counts * (means[0] - overall[0]) ** 2) / (
         assignment.n * (assignment.n - 1)
     )
     if between:
-        variance += np.var(totals / assignment.load(0), ddof=1) / assignment.n_models
+        variance += np.var(totals / assignment.rows_served(), ddof=1) / assignment.n_models
     return overall, math.sqrt(variance)

@@ -16,7 +16,7 @@ from ..._estimators.learners import Learner
 from ..._execution.tables import RunSettings, Table, grouped
 from ..contract import Mechanism, MechanismOutput, Noisy, Prepared, Request, check_folds
 from .aggregation import Aggregation, combine
-from .intervals import asymptotic, banded
+from .intervals import asymptotic, interval_from_limits
 from dpate._mechanisms.ensemble.sensitivity import (
     FoldAssignment,
     ScoreSensitivity,
@@ -27,29 +27,60 @@ from dpate._mechanisms.ensemble.sensitivity import (
 from ..._privacy.gdp import gaussian_sd
 from ..._privacy.noise import Noise
 
-# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #fa5e1392
+# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #70d80462
 INTERVALS = ("asymptotic", "bootstrap", "pointwise", None)
 AGGREGATORS = ("mean", "sampling", "subset")
+_ROWS_PER_FOLD, _ROWS_PER_COEFFICIENT = 50, 5  # with fewer, the bias of a linear model starts to show
+_MOST_FOLDS = 1000  # every model predicts every row, so the work grows with the folds
 
 
 def default_folds(n: int, n_covariates: int) -> int:
     """Ensemble's number of folds, from public numbers."""
-    return min(max(n // max(50, 5 * (n_covariates + 1)), 2), 1000)
+    return min(max(n // max(_ROWS_PER_FOLD, _ROWS_PER_COEFFICIENT * (n_covariates + 1)), 2), _MOST_FOLDS)
 
-
+# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #3bbfb93b
 @dataclass(frozen=True)
 class Ensemble(Mechanism):
     """The mechanism of Lebeda, Even, Bellet and Josse, with noise for the worst that one model could do.
 
-    `interval` is "asymptotic", "bootstrap" (`n_boot` resamples of each fold), "pointwise" (the model's own
-    intervals), or None to spend everything on the estimate. `aggregator` is "mean" (all other folds' models),
-    "sampling" (one of them) or "subset" (those of `n_models` folds). `constants="paper"` gives the noise of
-    the paper's Theorem 1, and "tight" a little less.
+    Each row is scored with models that were fitted on other folds, and the mean score is released.
 
-    `stability` declares that replacing one training row moves no prediction of the outcome or effect model by
-    more than this, and `propensity_stability` the same for the predicted probability. Both lower the noise.
-    The bound must hold for any training rows, even none; a fit that raises counts as predicting the middle of
-    the range. dpate cannot check it: if it is false, so is the privacy claim.
+    Parameters
+    ----------
+    n_folds : int, optional
+        The number of folds. More folds need less noise, but leave each model fewer rows. By default a fold
+        has about 50 rows.
+    interval : {"asymptotic", "bootstrap", "pointwise", None}, default "asymptotic"
+        How the confidence interval is made: from a private standard error, from resamples of each fold, or
+        from the model's own intervals. None spends the whole budget on the estimate.
+    aggregator : {"mean", "sampling", "subset"}, default "mean"
+        Which models score a row: those of all other folds, of one other fold, or of `n_models` folds.
+    constants : {"tight", "paper"}, default "tight"
+        "paper" adds the noise of the paper's Theorem 1. "tight" uses dpate's own bound, which needs less.
+    n_models : int, optional
+        The number of folds that fit models, with `aggregator="subset"`.
+    n_boot : int, default 50
+        The number of resamples of each fold, with `interval="bootstrap"`.
+    stability : float, optional
+        Your declaration that replacing one training row moves no prediction of the outcome or effect model
+        by more than this. It lowers the noise. The bound must hold for any training rows, even none; a fit
+        that raises counts as predicting the middle of the range. dpate cannot check it: if it is false, so
+        is the privacy claim.
+    propensity_stability : float, optional
+        The same declaration for the predicted probability of treatment.
+
+    Returns
+    -------
+    Ensemble
+        A mechanism, to pass as `mechanism=` to `estimate` or `subgroups`.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> study = dpate.datasets.good_overlap(2000, seed=0).study()
+    >>> mechanism = dpate.Ensemble(n_folds=40)
+    >>> dpate.estimate(study, zeta=1, estimator=dpate.GFormula(), mechanism=mechanism).n_folds
+    40
     """
 
     n_folds: int | None = None
@@ -81,7 +112,7 @@ class Ensemble(Mechanism):
         if self.propensity_stability is not None and isinstance(method.propensity, Learner):
             method = replace(method, propensity=replace(method.propensity, stable=True))
         assignment = FoldAssignment(
-            table.n, n_folds, int(self.n_models or n_folds), self.aggregator == "sampling"
+            table.n, n_folds, n_models=int(self.n_models or n_folds), sampling=self.aggregator == "sampling"
         )
         (low, high), middle = table.schema.bounds, table.schema.middle
         limits = score_limits(
@@ -99,7 +130,19 @@ def _declared(options: Ensemble) -> dict[str, float]:
     values = {"stability": options.stability, "propensity_stability": options.propensity_stability}
     return {name: value for name, value in values.items() if value is not None}
 
-# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #70d80462
+# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #b8c09c93
+_VALUES_PER_GROUP, _MOST_FOLDS_PER_GROUP = 2**20, 64  # built-in models fit a group at once, in little memory
+_N_GROUPS = 32  # for a user's models: enough tasks to keep several cores busy
+
+
+def _groups(method: Method, assignment: FoldAssignment, n_covariates: int) -> list[range]:
+    if not method.uses_builtin_models:
+        return grouped(assignment.n_models, math.ceil(assignment.n_models / _N_GROUPS))
+    values_per_fold = (assignment.n // assignment.n_folds + 1) * (n_covariates + 1)
+    size = min(max(_VALUES_PER_GROUP // values_per_fold, 1), _MOST_FOLDS_PER_GROUP)
+    return grouped(assignment.n_models, size)
+
+# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #fc41e812
 def _run(
     options: Ensemble,
     method: Method,
@@ -110,40 +153,45 @@ def _run(
     run: RunSettings,
     noise: Noise,
 ) -> MechanismOutput:
-    zeta, level, paper, between = (
-        request.zeta,
-        request.level,
-        options.constants == "paper",
-        not method.uses_propensity,
-    )
-    alpha = (1 - level) / 2 / (assignment.n * assignment.n_models if options.interval == "pointwise" else 1)
+    zeta, level, paper = request.zeta, request.level, options.constants == "paper"
+    between = not method.uses_propensity  # whether the standard error needs the variance between models
+    n_limits = assignment.n * assignment.n_models if options.interval == "pointwise" else 1
     work = Aggregation(
-        method, assignment, run.seeds(assignment.n_folds), options.interval, alpha, options.n_boot
+        method,
+        assignment,
+        seeds=run.seeds(assignment.n_folds),
+        interval=options.interval,
+        alpha=(1 - level) / 2 / n_limits,  # Theorem 3 shares half of the error rate among the limits
+        n_boot=options.n_boot,
     )
-    values = (assignment.n // assignment.n_folds + 1) * (len(table.schema.covariates) + 1)
-    size = min(max(2**20 // values, 1), 64) if method.uses_builtin_models else -(-assignment.n_models // 32)
-    pieces, totals = table.cross(
-        work, grouped(assignment.n_models, size), assignment.n_folds, run, method.uses_builtin_models
-    )
+    groups = _groups(method, assignment, len(table.schema.covariates))
+    pieces, totals = table.cross(work, groups, assignment.n_folds, run, method.uses_builtin_models)
     means, se = combine(pieces, totals, assignment, between)
 
     sensitivity = mean_sensitivity(limits, assignment, paper)
     if options.interval is None:
-        noisy = Noisy(
-            float(noise.gaussian(means, sensitivity, zeta)[0]), None, None, gaussian_sd(sensitivity, zeta)
-        )
+        estimate = float(noise.gaussian(means, sensitivity, zeta)[0])
+        noisy = Noisy(estimate, se=None, ci=None, noise_sd=gaussian_sd(sensitivity, zeta))
     elif options.interval == "asymptotic":
-        both = sensitivity, se_sensitivity(limits, assignment, between, paper)
-        noisy = asymptotic(
-            means[0], se, both, zeta, level, (assignment.n_models if between else assignment.n) - 1, noise
-        )
+        sensitivities = sensitivity, se_sensitivity(limits, assignment, between, paper)
+        dof = (assignment.n_models if between else assignment.n) - 1
+        noisy = asymptotic(means[0], se, sensitivities, zeta, level, dof, noise)
     else:
-        noisy = banded(means, sensitivity, table.schema.width / math.sqrt(assignment.n), zeta, level, noise)
-    notes = _notes(options, method, table, assignment, noisy.noise_sd)
-    clip = method.clip if method.clips else None
+        sampling_sd = table.schema.width / math.sqrt(assignment.n)
+        noisy = interval_from_limits(means, sensitivity, sampling_sd, zeta, level, noise)
     return MechanismOutput(
-        *noisy, assignment.n_folds, options.interval, method.name, method.models, clip, notes
+        **noisy._asdict(),
+        n_folds=assignment.n_folds,
+        interval=options.interval,
+        estimator=method.name,
+        models=method.models,
+        clip=method.applied_clip,
+        notes=_notes(options, method, table, assignment, noisy.noise_sd),
     )
+
+# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #989dfa05
+_NOISE_DIVISOR = 10  # few real effects are larger than a tenth of the outcome's range
+_FEW_ROWS_PER_COVARIATE = 10  # the usual rule of thumb for a regression
 
 
 def _notes(
@@ -154,12 +202,14 @@ def _notes(
         f"than {name}={value:g}."
         for name, value in _declared(options).items()
     ]
-    if noise_sd > table.schema.width / 10:
+    if noise_sd > table.schema.width / _NOISE_DIVISOR:
         notes.append(
             "The noise is over a tenth of the outcome's range, so this estimate says little. Ensemble adds "
             "noise for the worst that one model could do; Boosted() and Adaptive() usually need far less."
         )
-    if method.name != "AIPW" and assignment.n // assignment.n_folds < 10 * len(table.schema.covariates):
+    if method.name != "AIPW" and assignment.n // assignment.n_folds < _FEW_ROWS_PER_COVARIATE * len(
+        table.schema.covariates
+    ):
         notes.append(
             "Each fold has under ten rows for each covariate. The interval does not include the bias of "
             "models fitted to so few. Fewer folds would lessen it, at the cost of more noise; Boosted() fits "
@@ -172,11 +222,11 @@ def _notes(
         )
     return (*notes, *method.notes)
 
-# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #3bbfb93b
+# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #62f4b31a
 def _check_options(options: Ensemble) -> None:
-    check_count("n_folds", options.n_folds, 2, 50)
-    check_count("n_models", options.n_models, 2, 20)
-    check_count("n_boot", options.n_boot, 10, 50, required=True)
+    check_count("n_folds", options.n_folds, least=2, example=50)
+    check_count("n_models", options.n_models, least=2, example=20)
+    check_count("n_boot", options.n_boot, least=10, example=50, required=True)
     check_choice("interval", options.interval, INTERVALS)
     check_choice("aggregator", options.aggregator, AGGREGATORS)
     check_choice("constants", options.constants, ("tight", "paper"))
@@ -202,7 +252,7 @@ def _check_options(options: Ensemble) -> None:
 
 
 def _check_request(options: Ensemble, table: Table, request: Request) -> None:
-    estimator, weighs = request.estimator, isinstance(request.estimator, IPW | AIPW)
+    estimator, uses_propensity = request.estimator, isinstance(request.estimator, IPW | AIPW)
     for refused, what in (
         (table.by_person, "protect a person with several rows"),
         (request.estimand != "ate", f"estimate estimand={request.estimand!r}"),
@@ -210,7 +260,7 @@ def _check_request(options: Ensemble, table: Table, request: Request) -> None:
     ):
         if refused:
             raise ValueError(f"Ensemble cannot {what}. Use mechanism=Adaptive().")
-    if weighs and options.interval in ("bootstrap", "pointwise"):
+    if uses_propensity and options.interval in ("bootstrap", "pointwise"):
         raise ValueError(
             f"interval={options.interval!r} is proved for estimator=GFormula() and DirectCATE only. Use one "
             f"of those, or keep {type(estimator).__name__} with interval='asymptotic'."
@@ -226,7 +276,7 @@ def _check_request(options: Ensemble, table: Table, request: Request) -> None:
         )
     if options.stability is not None and not isinstance(estimator, GFormula | AIPW | DirectCATE):
         raise ValueError("stability is about an outcome model, and IPW has none. Use propensity_stability.")
-    if options.propensity_stability is not None and not weighs:
+    if options.propensity_stability is not None and not uses_propensity:
         raise ValueError(
             "propensity_stability is about a propensity model, and there is none. Use stability."
         )
