@@ -17,6 +17,7 @@ import pytest
 
 import dpate
 from dpate._execution.tables import MemoryTable
+from dpate._mechanisms.adaptive import mechanism as adaptive
 from dpate._privacy.noise import Noise
 
 BOUNDS = (-2.0, 6.0)  # not centred on zero, which would hide a slip in the centring
@@ -26,7 +27,7 @@ BOUNDS = (-2.0, 6.0)  # not centred on zero, which would hide a slip in the cent
 class Draw:
     """One call to `Noise`."""
 
-    kind: str
+    kind: str  # "gaussian", "choose", or "tail" for the Gaussian draw of Adaptive's test for a heavy tail
     values: np.ndarray
     sensitivity: float
     zeta: float
@@ -59,19 +60,27 @@ class _Log(logging.Handler):
 def _spies(trace, earlier):
     gaussian, choose = Noise.gaussian, Noise.choose
     deal, each_fold = MemoryTable._deal, MemoryTable.each_fold
+    heaviness, purpose = adaptive.private_heaviness, ["gaussian"]
 
     def note(kind, values, sensitivity, zeta, prior, output):
         if len(trace.draws) < len(earlier) and earlier[len(trace.draws)].kind == kind:
             output = earlier[len(trace.draws)].output
         values = np.array(values, dtype=float, ndmin=1)
         trace.draws.append(Draw(kind, values, sensitivity, zeta, prior, output, len(trace.folds)))
-        return np.copy(output) if kind == "gaussian" else output
+        return output if kind == "choose" else np.copy(output)
 
     def spy_gaussian(self, values, sensitivity, zeta):
-        return note("gaussian", values, sensitivity, zeta, None, gaussian(self, values, sensitivity, zeta))
+        return note(purpose[-1], values, sensitivity, zeta, None, gaussian(self, values, sensitivity, zeta))
 
     def spy_choose(self, losses, log_prior, zeta):
         return note("choose", losses, 1.0, zeta, log_prior.tobytes(), choose(self, losses, log_prior, zeta))
+
+    def spy_heaviness(*arguments):
+        purpose.append("tail")
+        try:
+            return heaviness(*arguments)
+        finally:
+            purpose.pop()
 
     def spy_deal(self, *arguments):
         dealt = deal(self, *arguments)
@@ -84,6 +93,7 @@ def _spies(trace, earlier):
 
     yield patch.object(Noise, "gaussian", spy_gaussian)
     yield patch.object(Noise, "choose", spy_choose)
+    yield patch.object(adaptive, "private_heaviness", spy_heaviness)
     yield patch.object(MemoryTable, "_deal", spy_deal)
     yield patch.object(MemoryTable, "each_fold", spy_each_fold)
 
@@ -154,7 +164,7 @@ class Replay:
         public = [[(d.kind, d.values.shape, d.sensitivity, d.zeta, d.prior) for d in t.draws] for t in self]
         assert public[0] and public[0] == public[1], "the draws' number, scales or priors depend on the data"
         assert all(np.isfinite(d.values).all() for t in self for d in t.draws), "an input is not finite"
-        for kind in ("gaussian", "choose"):
+        for kind in ("gaussian", "choose", "tail"):
             assert all(r <= 1 for r in self.reach(kind)), f"{kind} passes its bound: {self.reach(kind)}"
         assert _published(first.result) == _published(second.result), "a release bypasses the noise"
         assert self.cost() <= zeta * (1 + 1e-12), "the draws cost more than zeta"

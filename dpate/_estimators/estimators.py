@@ -189,6 +189,7 @@ class Method:
     outcome: Learner | None = None  # for DirectCATE and functions, the model of the effect
     propensity: Learner | float | None = None
     clip: float = 0.5
+    n_averaged: int = 1  # the number of folds whose whole estimates will be averaged
 
     @property
     def uses_propensity(self) -> bool:

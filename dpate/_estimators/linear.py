@@ -134,18 +134,21 @@ class LinearFits:
 _MAIN_PENALTY = 0.02  # only enough to settle collinear columns
 _FAINT_PENALTY = 1e-6  # only enough to make the system solvable
 _SCARCITY_PENALTY = 100  # from simulation: the interactions' penalty with one row for each coefficient
+_SCARCE_ROWS = 15  # for each coefficient; with fewer, an arm's own slopes are too unsteady to set free
 
 
-def interaction_penalty(n_rows: Any, n_coefficients: int) -> Any:
-    """Heavy where rows are scarce, and light where its bias would show."""
-    return 1 + _SCARCITY_PENALTY * n_coefficients / np.maximum(n_rows, 1)
+def interaction_penalty(n_rows: Any, n_coefficients: int, n_averaged: int = 1) -> Any:
+    """Heavy where rows are scarce, and light where its bias would show in a mean of `n_averaged` fits."""
+    alone = 1 + _SCARCITY_PENALTY * n_coefficients / np.maximum(n_rows, 1)
+    ample = 1 - 1 / (1 + (n_rows / (_SCARCE_ROWS * n_coefficients)) ** 4)  # a smooth step from 0 to 1
+    return alone * (1 - ample * (1 - 1 / n_averaged))
 
 
 def _solve(matrices: Floats, vectors: Floats) -> Floats:
     return np.asarray(np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0], dtype=float)
 
 
-def ridge(design: Design) -> tuple[Floats, Floats]:
+def ridge(design: Design, n_averaged: int = 1) -> tuple[Floats, Floats]:
     """The coefficients of the control and the treated outcome."""
     treated, size = design.weight * design.a, design.gram.shape[1]
     share = (treated.sum(axis=1) / design.total)[:, None, None]
@@ -153,7 +156,7 @@ def ridge(design: Design) -> tuple[Floats, Floats]:
     mean = middle + (design.weight * (design.y - middle)).sum(axis=1) / design.total
     y, gram_treated, slopes = design.y - mean[:, None], design.weighted_gram(treated), design.penalised
 
-    pull = interaction_penalty(design.total, size)[:, None, None]
+    pull = interaction_penalty(design.total, size, n_averaged)[:, None, None]
     faint, between = _FAINT_PENALTY * np.eye(size), (_MAIN_PENALTY * share * (1 - share) - pull) * slopes
     control_block = design.gram - gram_treated + (_MAIN_PENALTY * (1 - share) ** 2 + pull) * slopes + faint
     treated_block = gram_treated + (_MAIN_PENALTY * share**2 + pull) * slopes + faint

@@ -64,7 +64,7 @@ def standardised(x, w, new):
     return (np.c_[np.ones(len(v)), v[:, varies] / sd[varies]] for v in (z, z_new))
 
 
-def built_in(x, a, y, w, new, kind, left_out=False):
+def built_in(x, a, y, w, new, kind, left_out=False, n_averaged=1):
     """The built-in models, from their penalised losses, by general-purpose solvers."""
     z, z_new = standardised(x, w, new)
     size, share = z.shape[1], np.average(a, weights=w)
@@ -73,7 +73,7 @@ def built_in(x, a, y, w, new, kind, left_out=False):
     rows = [
         np.sqrt(w)[:, None] * np.c_[z * (1 - a)[:, None], z * a[:, None]],
         math.sqrt(linear._MAIN_PENALTY) * np.c_[(1 - share) * slopes, share * slopes],
-        math.sqrt(linear.interaction_penalty(w.sum(), x.shape[1] + 1)) * np.c_[-slopes, slopes],
+        math.sqrt(linear.interaction_penalty(w.sum(), x.shape[1] + 1, n_averaged)) * np.c_[-slopes, slopes],
         math.sqrt(linear._FAINT_PENALTY) * np.eye(2 * size),
     ]
     target = np.r_[np.sqrt(w) * (y - mean), np.zeros(sum(map(len, rows[1:])))]
@@ -98,7 +98,7 @@ def built_in(x, a, y, w, new, kind, left_out=False):
 
 def built_in_fold(x, a, y, w, new, kind):
     """The same on a small fold's own rows, where AIPW leaves each row out of its own propensity."""
-    return built_in(x, a, y, w, new, kind, left_out=kind == "AIPW")
+    return built_in(x, a, y, w, new, kind, left_out=kind == "AIPW", n_averaged=K)
 
 
 class Difference:
@@ -218,7 +218,7 @@ def theorem_3(lower, upper, serves, level=0.95):
     """The interval, from each model's limits on each row. Half of the error rate goes to the margin."""
     margin = stats.norm.isf((1 - level) / 4) * WIDTH / math.sqrt(len(serves))
     low, high = (np.average(np.transpose(end), axis=1, weights=serves).mean() for end in (lower, upper))
-    return low - margin, high + margin
+    return max(low - margin, -WIDTH), min(high + margin, WIDTH)
 
 
 class Confident(BayesianRidge):
@@ -418,7 +418,7 @@ def test_cross_fitting_leaves_each_row_out(run):
 
     def leave_one_out(x, a, y, w, new, kind):
         others = ~np.eye(len(y), dtype=bool)
-        return np.hstack([built_in(x[i], a[i], y[i], w[i], x[~i], kind) for i in others])
+        return np.hstack([built_in(x[i], a[i], y[i], w[i], x[~i], kind, n_averaged=3) for i in others])
 
     data = table(n=90)
     release, fold = run(*data, BUILT_IN["AIPW"], Adaptive(3, inner_folds=30))
@@ -442,7 +442,7 @@ def test_a_subgroup_is_the_table_without_the_other_rows_outcomes(run):
         study, "g", [False, True], zeta=math.inf, seed=1, **options
     ).items():
         inside = np.where(frame.g == level, y, np.nan)
-        assert numbers(release) == close(fold_by_fold(x[:, :2], a, inside, fold, "GFormula", built_in))
+        assert numbers(release) == close(fold_by_fold(x[:, :2], a, inside, fold, "GFormula", built_in_fold))
 
 
 def test_the_whole_table_without_privacy_is_textbook_aipw(run):

@@ -201,7 +201,7 @@ def test_every_option_has_a_replay_case():
     assert mechanisms == {type(case.mechanism) for case in cases}
 
     classes = {kind for _, kind in inspect.getmembers(estimators, inspect.isclass)}
-    classes = {kind for kind in classes if kind.__module__ == estimators.__name__} - {estimators.Method}
+    classes = {kind for kind in classes if estimators._Estimator in kind.__bases__}
     public = {getattr(dpate, name) for name in dpate.__all__}
     classes |= {
         k for k in public if inspect.isclass(k) and "._causal." in k.__module__ and not hasattr(k, "fit")
@@ -215,7 +215,7 @@ def test_every_option_has_a_replay_case():
     assert set(ESTIMANDS) == {case.estimand for case in cases}
 
 
-@pytest.mark.parametrize(("zeta", "kinds"), [(25, ["choose", "gaussian"]), (0.1, ["gaussian"])])
+@pytest.mark.parametrize(("zeta", "kinds"), [(25, ["tail", "choose", "gaussian"]), (0.1, ["gaussian"])])
 def test_the_replayed_budgets_lie_on_both_sides_of_the_window_rule(zeta, kinds):
     trace = record(lambda: dpate.estimate(study_of(table(90)), zeta=zeta, mechanism=Adaptive(4), seed=0))
     assert [draw.kind for draw in trace.draws] == kinds

@@ -203,6 +203,15 @@ def test_adaptive_reaches_its_bounds_with_a_function(zeta, other, least):
     assert pair.reach()[0] > least
 
 
+@pytest.mark.parametrize("person", [None, "who"])
+def test_the_test_for_a_heavy_tail_reaches_its_bound(person):
+    """One outcome either dominates its fold, or is like the others."""
+    frame = table(400).assign(y=lambda rows: 2 + np.sin(rows.index) / 10, who=np.arange(400) // 2)
+    studies = [study_of(with_row(frame, 9, y=y), person=person) for y in (2, 6)]
+    pair = replay(studies, zeta=25, mechanism=Adaptive(20)).check(25)
+    assert pair.reach("tail")[0] > 0.9999
+
+
 class Mean(BaseEstimator):
     def fit(self, X, a, y):
         self.effect_ = y[a == 1].mean() - y[a == 0].mean()

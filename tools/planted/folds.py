@@ -55,6 +55,7 @@ FAULTS = {
     "one-bad-row-spoils-its-batch": Fault(
         "_estimators/learners", "if len(rows) <= 1:", "if len(rows) <= 1e9:", "hostile"
     ),
+    "uncharged-tail-test": Fault("_mechanisms/adaptive/tails", "math.sqrt(zeta**2 - test**2)", "zeta"),
     "warnings-rest-on-the-filters": Fault(
         "_execution/quiet", "show(message) if _may_speak() else None", "show(message)", "quiet"
     ),

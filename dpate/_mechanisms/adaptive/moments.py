@@ -38,6 +38,7 @@ class PrivateMean(NamedTuple):
     failed: float = 0.0  # the share of folds without a value, if it stands out from the noise
     lost: bool = False  # the window missed, or too few folds are left: the value cannot be trusted
     mostly_zeros: bool = False
+    heaviness: float = 0.0  # of the outcome's tail, from 0 to 1
 
 
 MOST_FAILED = 0.5  # with more failures, the folds that are left no longer stand for the table

@@ -11,9 +11,9 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from .moments import MOST_FAILED, NO_MEAN, PrivateMean, release_moments
 
 from ..._arrays import Floats
+from .moments import MOST_FAILED, NO_MEAN, PrivateMean, release_moments
 from ..._privacy.noise import Noise
 
 # %% ../../../nbs/theory/mechanisms/adaptive/window.ipynb #6fe16bdf
@@ -69,10 +69,16 @@ def window_budgets(n_folds: int, zeta: float) -> tuple[float, float]:
 _WIDENING_RATE, _LEAST_WIDENING, _MOST_WIDENING = 0.45, 1.15, 3
 _LEAST_WIDENING_OF_NARROWEST = 1.5
 
+_TAIL_WIDENING_RATE, _TAIL_EXPONENT = 0.26, 3 / 2
+_AMPLE_ZETA = 2  # at this budget hardly any value is clipped, so a wider window would gain nothing
 
-def _widening(half_width: float, n_folds: int, zeta: float) -> float:
+
+def _widening(half_width: float, n_folds: int, zeta: float, heaviness: float) -> float:
     least = _LEAST_WIDENING_OF_NARROWEST if half_width == _HALF_WIDTHS[-1] else _LEAST_WIDENING
-    return float(min(max(_WIDENING_RATE * (zeta**2 * n_folds) ** 0.25, least), _MOST_WIDENING))
+    usual = min(max(_WIDENING_RATE * (zeta**2 * n_folds) ** 0.25, least), _MOST_WIDENING)
+    for_tail = _TAIL_WIDENING_RATE * (n_folds * min(zeta, _AMPLE_ZETA)) ** (1 / _TAIL_EXPONENT)
+    for_tail = max(min(for_tail, 1 / half_width), usual)  # no value is further than 1 from zero
+    return float(usual * (for_tail / usual) ** heaviness)
 
 # %% ../../../nbs/theory/mechanisms/adaptive/window.ipynb #e82adc21
 def _plain_mean(values: Floats) -> PrivateMean:
@@ -91,7 +97,9 @@ def _plain_mean(values: Floats) -> PrivateMean:
     )
 
 
-def private_mean(values: Floats, zeta: float, noise: Noise, reach: float = 1.0) -> PrivateMean:
+def private_mean(
+    values: Floats, zeta: float, noise: Noise, reach: float = 1.0, *, heaviness: float = 0.0
+) -> PrivateMean:
     """The mean of values in [-1, 1], of which one person can change one. NaN is a missing value."""
     n_folds, values = len(values), np.where(np.isfinite(values), values, np.nan).clip(-1, 1)
     if math.isinf(zeta):
@@ -105,12 +113,13 @@ def private_mean(values: Floats, zeta: float, noise: Noise, reach: float = 1.0) 
             half_width = min(reach, 1.0)
         else:
             centre, half_width = float(windows.centre[pick]), float(windows.half_width[pick])
-            half_width *= _widening(half_width, n_folds, zeta_rest)
+            half_width *= _widening(half_width, n_folds, zeta_rest, heaviness)
     rescaled = ((values - centre) / half_width).clip(-1, 1)
     mean = release_moments(rescaled, zeta_rest, noise, clipped=bool(zeta_window))
     return mean._replace(
         value=centre + half_width * mean.value,
-        se=half_width * mean.se,
+        se=half_width * math.hypot(mean.se, heaviness * mean.noise_sd if zeta_window else 0),
         noise_sd=half_width * mean.noise_sd,
         mostly_zeros=mostly_zeros,
+        heaviness=heaviness,
     )

@@ -142,6 +142,13 @@ def _groups(method: Method, assignment: FoldAssignment, n_covariates: int) -> li
     size = min(max(_VALUES_PER_GROUP // values_per_fold, 1), _MOST_FOLDS_PER_GROUP)
     return grouped(assignment.n_models, size)
 
+# %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #8659a323
+def _within_range(noisy: Noisy, width: float) -> Noisy:
+    if noisy.ci is None:
+        return noisy
+    low, high = max(noisy.ci[0], -width), min(noisy.ci[1], width)
+    return noisy._replace(ci=(low, high) if low <= high else (-width, width))
+
 # %% ../../../nbs/theory/mechanisms/ensemble/mechanism.ipynb #fc41e812
 def _run(
     options: Ensemble,
@@ -180,7 +187,7 @@ def _run(
         sampling_sd = table.schema.width / math.sqrt(assignment.n)
         noisy = interval_from_limits(means, sensitivity, sampling_sd, zeta, level, noise)
     return MechanismOutput(
-        **noisy._asdict(),
+        **_within_range(noisy, table.schema.width)._asdict(),
         n_folds=assignment.n_folds,
         interval=options.interval,
         estimator=method.name,
