@@ -7,7 +7,6 @@ __all__ = ['RunSettings', 'CrossFoldJob', 'Table', 'grouped', 'quietly', 'Memory
 
 # %% ../../nbs/internals/execution/tables.ipynb #c4f95cab
 import sys
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -18,10 +17,13 @@ from joblib import Parallel, delayed
 
 from .._arrays import Floats, Integers
 from .folds import Split, members
-from .quiet import quiet
+from .quiet import quiet, supervising
 from .._rows.rows import Rows, Schema, in_groups
 
 # %% ../../nbs/internals/execution/tables.ipynb #e0cb7491
+_SECONDS_BEFORE_BAR = 2  # quick work needs no bar
+
+
 @dataclass(frozen=True)
 class RunSettings:
     """The randomness and the settings of one pass over a table."""
@@ -34,18 +36,19 @@ class RunSettings:
         return Split(n, n_folds, self.entropy)
 
     def seeds(self, n_folds: int) -> Integers:
-        """One seed for the models of each fold."""
+        """One seed for the models of each fold. It has 31 bits, so that it fits a signed integer."""
         return np.random.SeedSequence(self.entropy, spawn_key=(1,)).generate_state(n_folds) >> 1
 
-    def watch(self, tasks: Iterable[Any], total: int) -> Iterable[Any]:
-        """Show progress. The bar has no clock, since running time depends on the data."""
+    def watch(self, tasks: Iterable[Any], total: int, description: str = "Fitting folds") -> Iterable[Any]:
+        """Show progress, under a public `description`. There is no clock: time depends on the data."""
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if not (watched if self.progress == "auto" else self.progress):
             return tasks
         from tqdm import tqdm
 
-        delay, text = 2 * (self.progress == "auto"), "Fitting folds {percentage:3.0f}%|{bar}|"
-        return tqdm(tasks, total=total, delay=delay, leave=False, bar_format=text)
+        delay = _SECONDS_BEFORE_BAR if self.progress == "auto" else 0
+        layout = "{desc} {percentage:3.0f}%|{bar}|"
+        return tqdm(tasks, desc=description, total=total, delay=delay, leave=False, bar_format=layout)
 
 # %% ../../nbs/internals/execution/tables.ipynb #06b20d42
 class CrossFoldJob(Protocol):
@@ -80,7 +83,7 @@ class Table(Protocol):
         run: RunSettings,
         light: bool,
     ) -> Floats:
-        """One line of results for each fold. `light` work is NumPy alone, and suits threads."""
+        """One result for each fold. `light` work calls only NumPy, so it suits threads."""
 
     def cross(
         self, work: CrossFoldJob, groups: Sequence[range], n_folds: int, run: RunSettings, light: bool
@@ -107,10 +110,7 @@ def _in_parallel(
     tasks: Iterator[tuple[Any, ...]], total: int, run: RunSettings, light: bool
 ) -> Iterable[Any]:
     pool = Parallel(run.n_jobs, return_as="generator", prefer="threads" if light else None, batch_size=1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Sending large graph"
-        )  # Dask's, with a size that depends on the data
+    with supervising():
         yield from run.watch(pool(delayed(quietly)(*task) for task in tasks), total)
 
 # %% ../../nbs/internals/execution/tables.ipynb #5e171c8c
