@@ -27,13 +27,14 @@ BOUNDS = (-2.0, 6.0)  # not centred on zero, which would hide a slip in the cent
 class Draw:
     """One call to `Noise`."""
 
-    kind: str  # "gaussian", "choose", or "tail" for the Gaussian draw of Adaptive's test for a heavy tail
+    kind: str
     values: np.ndarray
     sensitivity: float
     zeta: float
     prior: list | None
     output: object
     part: int  # which of several subgroups it belongs to
+    for_tail: bool = False  # it is Adaptive's test for a heavy tail, and not the release of an estimate
 
 
 @dataclass
@@ -60,27 +61,25 @@ class _Log(logging.Handler):
 def _spies(trace, earlier):
     gaussian, choose = Noise.gaussian, Noise.choose
     deal, each_fold = MemoryTable._deal, MemoryTable.each_fold
-    heaviness, purpose = adaptive.private_heaviness, ["gaussian"]
+    heaviness = adaptive.private_heaviness
 
     def note(kind, values, sensitivity, zeta, prior, output):
         if len(trace.draws) < len(earlier) and earlier[len(trace.draws)].kind == kind:
             output = earlier[len(trace.draws)].output
         values = np.array(values, dtype=float, ndmin=1)
         trace.draws.append(Draw(kind, values, sensitivity, zeta, prior, output, len(trace.folds)))
-        return output if kind == "choose" else np.copy(output)
+        return np.copy(output) if kind == "gaussian" else output
 
     def spy_gaussian(self, values, sensitivity, zeta):
-        return note(purpose[-1], values, sensitivity, zeta, None, gaussian(self, values, sensitivity, zeta))
+        return note("gaussian", values, sensitivity, zeta, None, gaussian(self, values, sensitivity, zeta))
 
     def spy_choose(self, losses, log_prior, zeta):
         return note("choose", losses, 1.0, zeta, log_prior.tobytes(), choose(self, losses, log_prior, zeta))
 
     def spy_heaviness(*arguments):
-        purpose.append("tail")
-        try:
-            return heaviness(*arguments)
-        finally:
-            purpose.pop()
+        result = heaviness(*arguments)
+        trace.draws[-1].for_tail = True
+        return result
 
     def spy_deal(self, *arguments):
         dealt = deal(self, *arguments)
@@ -133,11 +132,11 @@ class Replay:
     second: Trace
 
     def reach(self, kind="gaussian"):
-        """For each draw of a kind, how far its input moved, as a share of the declared sensitivity."""
+        """How far each "gaussian", "choose" or "tail" draw's input moved, as a share of its sensitivity."""
         return [
             np.linalg.norm(a.values - b.values, np.inf if kind == "choose" else 2) / a.sensitivity
             for a, b in zip(self.first.draws, self.second.draws, strict=True)
-            if a.kind == kind
+            if ("tail" if a.for_tail else a.kind) == kind
         ]
 
     def changed_folds(self):

@@ -215,7 +215,7 @@ def test_every_option_has_a_replay_case():
     assert set(ESTIMANDS) == {case.estimand for case in cases}
 
 
-@pytest.mark.parametrize(("zeta", "kinds"), [(25, ["tail", "choose", "gaussian"]), (0.1, ["gaussian"])])
+@pytest.mark.parametrize(("zeta", "kinds"), [(25, ["gaussian", "choose", "gaussian"]), (0.1, ["gaussian"])])
 def test_the_replayed_budgets_lie_on_both_sides_of_the_window_rule(zeta, kinds):
     trace = record(lambda: dpate.estimate(study_of(table(90)), zeta=zeta, mechanism=Adaptive(4), seed=0))
     assert [draw.kind for draw in trace.draws] == kinds

@@ -135,5 +135,5 @@ def combine(
         assignment.n * (assignment.n - 1)
     )
     if between:
-        variance += np.var(totals / assignment.rows_served(), ddof=1) / assignment.n_models
+        variance += np.var(totals / assignment.load(), ddof=1) / assignment.n_models
     return overall, math.sqrt(variance)

@@ -16,7 +16,7 @@ from ..._estimators.learners import Learner
 from ..._execution.tables import RunSettings, Table, grouped
 from ..contract import Mechanism, MechanismOutput, Noisy, Prepared, Request, check_folds
 from .aggregation import Aggregation, combine
-from .intervals import asymptotic, interval_from_limits
+from .intervals import asymptotic, banded
 from dpate._mechanisms.ensemble.sensitivity import (
     FoldAssignment,
     ScoreSensitivity,
@@ -185,7 +185,7 @@ def _run(
         noisy = asymptotic(means[0], se, sensitivities, zeta, level, dof, noise)
     else:
         sampling_sd = table.schema.width / math.sqrt(assignment.n)
-        noisy = interval_from_limits(means, sensitivity, sampling_sd, zeta, level, noise)
+        noisy = banded(means, sensitivity, sampling_sd, zeta, level, noise)
     return MechanismOutput(
         **_within_range(noisy, table.schema.width)._asdict(),
         n_folds=assignment.n_folds,

@@ -37,7 +37,7 @@ class FoldAssignment:
             return np.ones(self.n_folds, dtype=int)
         return self.n_models - (np.arange(self.n_folds) < self.n_models)
 
-    def rows_served(self, power: int = 0) -> Floats:
+    def load(self, power: int = 0) -> Floats:
         """For each model, the rows that it serves, each counted as 1 / (its number of models) ** power."""
         shares = fold_sizes(self.n, self.n_folds) / self.models_per_row.astype(float) ** power
         return np.roll(shares, 1) if self.sampling else (shares.sum() - shares)[: self.n_models]
@@ -96,7 +96,7 @@ def _paper_factor(assignment: FoldAssignment) -> float:
 
 def mean_sensitivity(limits: ScoreSensitivity, assignment: FoldAssignment, paper: bool = False) -> float:
     """The most that one row can move the mean score."""
-    busiest = float(assignment.rows_served(power=1).max())
+    busiest = float(assignment.load(power=1).max())
     tight = (limits.own_row + limits.other_row * busiest) / assignment.n + _rounding(limits, assignment)
     return max(tight, limits.paper * _paper_factor(assignment)) if paper else tight
 
@@ -109,10 +109,10 @@ def se_sensitivity(
     `between` adds the term for the models' own error.
     """
     n, models, t = assignment.n, assignment.n_models, _paper_factor(assignment)
-    square = (limits.own_row**2 + limits.other_row**2 * assignment.rows_served(power=2).max()) / (n * (n - 1))
+    square = (limits.own_row**2 + limits.other_row**2 * assignment.load(power=2).max()) / (n * (n - 1))
     if paper:
         square = 2 * limits.paper**2 * (t + math.sqrt(t)) ** 2 / (n - 1)
     if between:
-        others = assignment.models_per_row.max() * (limits.own_row / assignment.rows_served().min()) ** 2
+        others = assignment.models_per_row.max() * (limits.own_row / assignment.load().min()) ** 2
         square += (limits.other_row**2 + others) / (models * (models - 1))
     return math.sqrt(square) + _rounding(limits, assignment)
