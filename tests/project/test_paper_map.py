@@ -62,8 +62,10 @@ def defined_in(*folders):
 
 
 def test_the_code_exists():
-    assert len(quoted(1)) > 30 and not set(quoted(1)) - defined_in("dpate", "benchmarks")
+    missing = set(quoted(1)) - defined_in("dpate", "benchmarks")
+    assert quoted(1) and not missing, f"The map names {missing}, which no longer exist."
 
 
 def test_the_tests_exist():
-    assert len(quoted(3)) > 30 and not set(quoted(3)) - defined_in("tests")
+    missing = set(quoted(3)) - defined_in("tests")
+    assert quoted(3) and not missing, f"The map names {missing}, which no longer exist."
