@@ -12,16 +12,35 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
+from .._files.labels import as_text
 from .._rows.rows import Rows
 
 # %% ../../nbs/theory/estimators/encoding.ipynb #a25fd4c1
 Form: TypeAlias = Literal["raw", "imputed", "encoded", "array", "gaps"]
-_MOST_LEVELS = 100
+_MOST_LEVELS = 100  # a fold is too small to learn an effect for more labels than this
 
 
-def _spelt(labels: Any, fill: bool) -> pd.Series:
-    column = pd.Series(labels, dtype=object, copy=True)
-    return column.where(column.notna(), "missing").map(str).astype(object) if fill else column
+def _label_column(labels: Any, fill: bool) -> pd.Series:
+    """Labels as they are or, if gaps are to be filled, as text."""
+    if fill:
+        labels = [
+            "missing" if gap else as_text(cell) for cell, gap in zip(labels, pd.isna(labels), strict=True)
+        ]
+    return pd.Series(labels, dtype=object, copy=True)
+
+
+def _in_declared_type(numbers: Floats, mean: float, dtype: Any) -> Any:
+    """A column of floats in the type that the user's table gave it."""
+    storage = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    gaps = np.isnan(numbers)
+    filled = np.where(gaps, mean, numbers)
+    if storage.kind in "iu":
+        limits = np.iinfo(storage)
+        filled = filled.round().clip(limits.min, np.nextafter(limits.max + 1.0, 0))
+    values = filled > 0.5 if storage.kind == "b" else filled.astype(storage)
+    if isinstance(dtype, np.dtype):  # of NumPy's types, only floats can hold a gap
+        return numbers.astype(dtype) if storage.kind == "f" else values
+    return pd.Series(values).astype(dtype).mask(gaps).array
 
 
 class Encoder:
@@ -35,7 +54,7 @@ class Encoder:
             levels, counts = np.unique(fold.keys[:, j], return_counts=True)
             self._levels.append(levels[np.argsort(-counts, kind="stable")[:_MOST_LEVELS]])
             if name in schema.categories:
-                self._categories[j] = list(dict.fromkeys(fold.labels[:, j]))
+                self._categories[j] = sorted(dict.fromkeys(fold.labels[:, j]), key=as_text)
 
     def matrix(self, rows: Rows, fill: bool = False) -> Floats:
         """The numeric columns, then the 0/1 columns."""
@@ -57,11 +76,13 @@ class Encoder:
         return rows.numbers
 
     def _labels(self, rows: Rows, j: int, fill: bool) -> pd.Series:
-        column = _spelt(rows.labels[:, j], fill)
+        column = _label_column(rows.labels[:, j], fill)
         if j not in self._categories:
             return column.astype(dict(rows.schema.strings).get(rows.schema.text[j], object))
-        levels = pd.Index(_spelt(self._categories[j], fill).dropna().unique())
-        return pd.Series(pd.Categorical.from_codes(levels.get_indexer(column), levels))
+        known = _label_column(pd.Series(self._categories[j], dtype=object).to_numpy(), fill).dropna()
+        codes = {level: code for code, level in enumerate(dict.fromkeys(known))}
+        levels = pd.Index(list(codes), dtype=object, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes([codes.get(cell, -1) for cell in column], levels))
 
     def table(self, rows: Rows, form: Form) -> Any:
         """The covariates in one of the forms above. A DataFrame is always a copy."""
@@ -78,6 +99,9 @@ class Encoder:
                 self.matrix(rows, fill=True), columns=[*map(str, schema.numeric), *flags], copy=True
             )
         frame = pd.DataFrame(self._numbers(rows, form == "imputed"), columns=list(schema.numeric), copy=True)
+        for name, dtype in schema.number_types:
+            mean = self._means[schema.numeric.index(name)]
+            frame[name] = _in_declared_type(frame[name].to_numpy(), mean, dtype)
         for j, name in enumerate(schema.text):
             frame.insert(schema.covariates.index(name), name, self._labels(rows, j, form == "imputed"))
         return frame

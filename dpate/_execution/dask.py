@@ -25,10 +25,11 @@ import pyarrow as pa
 from .._arrays import Floats, Integers
 from .folds import Split
 from .tables import CrossFoldJob, RunSettings, quietly
-from .._files.labels import find_column
-from .._rows.checks import Survey, check_arms, identifiers, merged, schema_of, survey, validate_summary
-from .._rows.columns import arms, is_category, is_nested, outcomes
-from .._rows.rows import Layout, Rows, in_groups
+from .._files.labels import as_text, find_column, label
+from .._files.missing import MissingCodes, without_codes
+from .._files.values import distinct_values
+from .._rows.checks import checked_layout, joined_survey, survey
+from .._rows.rows import Layout, Rows, group_numbers
 
 # %% ../../nbs/internals/execution/dask.ipynb #3021a636
 Task: TypeAlias = Any  # a dask.delayed value
@@ -74,21 +75,25 @@ _CHANGED = (
 def _digest(frame: pd.DataFrame) -> bytes:
     digest = hashlib.sha256()
     for _, column in frame.items():
-        if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
-            text = column.map(repr) if column.dtype == object or is_nested(column) else column
-            column = pd.util.hash_pandas_object(text, index=False)
-        digest.update(np.ascontiguousarray(column).data)
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+            digest.update(np.ascontiguousarray(column).data)
+        elif column.dtype.kind in "biuf":
+            digest.update(pd.util.hash_pandas_object(column, index=False).to_numpy().data)
+        else:
+            index, distinct = distinct_values(column)
+            text = np.array([ascii(as_text(value)) for value in distinct], dtype=object)
+            digest.update(pd.util.hash_array(text, categorize=False)[index].data)
     return digest.digest()
 
 
-_Group: TypeAlias = tuple[Hashable, object] | None  # a subgroup's column and level
+_GROUP = "dpate subgroup"  # the name of an added column, with the number of each row's subgroup
 
 
-def _rows(layout: Layout, digest: bytes, group: _Group, frame: pd.DataFrame) -> Rows:
+def _rows(layout: Layout, digest: bytes, group: int | None, frame: pd.DataFrame) -> Rows:
     if _digest(frame) != digest:
         raise ValueError(_CHANGED)
     rows = layout.rows(frame, check=False)
-    return rows if group is None else rows.only(*in_groups(frame[group[0]], [group[1]]))
+    return rows if group is None else rows.only(frame[_GROUP].to_numpy() == group)
 
 # %% ../../nbs/internals/execution/dask.ipynb #3fc58eac
 def _post(source: int, parcels: Iterable[tuple[int, Any]]) -> pd.DataFrame:
@@ -124,7 +129,7 @@ def _by_value(values: Integers) -> dict[int, Integers]:
 
 
 def _join(pieces: Sequence[Rows]) -> Rows:
-    names = ["numbers", "labels", "keys", "a", "y", *(() if pieces[0].person is None else ["person"])]
+    names = pieces[0].arrays()
     arrays: dict[str, Any] = {name: np.concatenate([getattr(p, name) for p in pieces]) for name in names}
     return replace(pieces[0], **arrays)
 
@@ -181,13 +186,15 @@ def _finish(work: CrossFoldJob, placed: tuple[Rows, Integers], tally: _Tally) ->
 # %% ../../nbs/internals/execution/dask.ipynb #f24b1547
 def person_keys(column: pd.Series) -> Integers:
     """Two 64-bit hashes of each row's identifier. People are numbered in this order."""
-    codes, distinct = identifiers(column)
+    index, distinct = distinct_values(column)
+    to_text = str if column.dtype.kind in "iu" else label  # the two agree on whole numbers, and str is faster
+    text = np.array([to_text(value) or "" for value in distinct], dtype=object)
     keys = ("dpate.people.one", "dpate.people.two")
-    return np.array([pd.util.hash_array(distinct, hash_key=key, categorize=False) for key in keys]).T[codes]
+    return np.array([pd.util.hash_array(text, hash_key=key, categorize=False) for key in keys]).T[index]
 
 
 def _post_people(
-    source: int, n_homes: int, layout: Layout, digest: bytes, group: _Group, frame: pd.DataFrame
+    source: int, n_homes: int, layout: Layout, digest: bytes, group: int | None, frame: pd.DataFrame
 ) -> pd.DataFrame:
     rows, keys = _rows(layout, digest, group, frame), person_keys(frame[layout.person])
     chosen = _by_value((keys[:, 0] >> 32) * n_homes >> 32)
@@ -206,6 +213,9 @@ def _count_people(mail: pd.DataFrame) -> int:
     return len(np.unique(np.concatenate([keys for _, keys in _unpack(mail)]), axis=0)) if len(mail) else 0
 
 # %% ../../nbs/internals/execution/dask.ipynb #9624138f
+_ROWS_PER_SLOW_TASK = 2**18  # fewer would spend more time in the shuffle than in the user's models
+
+
 @dataclass(frozen=True, repr=False)
 class _Partition:
     frame: Task
@@ -219,10 +229,11 @@ class DaskTable:
 
     frame: Any
     layout: Layout
+    missing: MissingCodes
     partitions: list[_Partition]  # those that have rows
     complete: bool
     people: list[int] | None = None  # the number in each range of hashes
-    group: _Group = None
+    group: int | None = None  # the subgroup that it is confined to
 
     def __post_init__(self) -> None:
         self.schema, self.by_person, self.in_memory = self.layout.schema, self.people is not None, False
@@ -230,12 +241,18 @@ class DaskTable:
         self.n = sum(self._sizes)
 
     def within(self, by: Hashable, levels: Sequence[object]) -> list["DaskTable"]:
-        by, table = find_column(by, list(self.frame.columns)), self
-        if by not in _needed(self.layout):  # with one more column, Dask may cut the partitions elsewhere
-            table = open_table(self.frame, self.layout, by)
-            if (table.n, table.schema) != (self.n, self.schema):
-                raise ValueError(_CHANGED)
-        return [replace(table, group=(by, level)) for level in levels]
+        by = find_column(by, list(self.frame.columns))
+        # With one more column, Dask may cut the partitions elsewhere, so they are measured afresh.
+        frames = _frames(self.frame, self.layout, self.missing, by, levels)
+        table = replace(self, partitions=_partitions(frames, _submit(dask.compute, _stamps(frames))))
+        table = table.with_people_counted() if self.by_person else table
+        if table.n != self.n:
+            raise ValueError(_CHANGED)
+        return [replace(table, group=position) for position in range(len(levels))]
+
+    def with_people_counted(self) -> "DaskTable":
+        people = _submit(dask.compute, (_task(_count_people, (), home) for home in self._homes()))
+        return replace(self, people=list(people))
 
     def _read(self) -> list[Task]:
         return [_task(_rows, (self.layout, p.digest, self.group), p.frame) for p in self.partitions]
@@ -263,7 +280,7 @@ class DaskTable:
         """Shuffle the rows to their folds, and call `work` on each group of folds."""
         share = 1 / len(self.partitions)  # of the table, for one task
         if not light:
-            share = max(share, 2**18 / sum(partition.length for partition in self.partitions))
+            share = max(share, _ROWS_PER_SLOW_TASK / sum(partition.length for partition in self.partitions))
         destinations = _destinations(groups, max(int(share * split.n_folds), 1), light)
         plan = _constant(split.drawn()), _constant(np.array([some[-1].stop for some in destinations]))
         pieces = enumerate(self._pieces())
@@ -297,45 +314,77 @@ class DaskTable:
         return list(pieces), np.sum(totals, axis=0)
 
 # %% ../../nbs/internals/execution/dask.ipynb #272aa505
-def _needed(layout: Layout) -> set[Hashable]:
-    return {layout.treatment, layout.outcome, *layout.schema.covariates, layout.person} - {None}
+def _prepared(
+    columns: list[Hashable],
+    missing: MissingCodes,
+    by: Hashable,
+    levels: Sequence[object],
+    frame: pd.DataFrame,
+) -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    prepared: dict[Hashable, Any] = {name: without_codes(frame[name], missing.of(name)) for name in columns}
+    if levels:
+        prepared[_GROUP] = group_numbers(without_codes(frame[by], missing.of(by)), levels)
+    return pd.DataFrame(prepared, copy=False)
+
+
+def _frames(
+    frame: Any, layout: Layout, missing: MissingCodes, by: Hashable = None, levels: Sequence[object] = ()
+) -> list[Task]:
+    needed = {*layout.columns, *([by] if levels else [])}
+    parts = frame[[name for name in frame.columns if name in needed]].to_delayed()
+    return [_task(_prepared, (layout.columns, missing, by, levels), part) for part in parts]
 
 
 def _stamp(frame: pd.DataFrame) -> tuple[int, bytes]:
     return len(frame), _digest(frame)
 
 
-def _arms_seen(layout: Layout, digest: bytes, frame: pd.DataFrame) -> set[int] | None:
-    """Which of treated (1), control (0) and incomplete (-1) rows there are, or None if they have changed."""
-    if _digest(frame) != digest:
-        return None
-    a = arms(frame[layout.treatment], layout.treatment, layout.treated, layout.control, check=False)
-    return set(np.unique(np.where(np.isnan(outcomes(frame[layout.outcome], layout.outcome)), -1, a)).tolist())
+def _stamps(frames: list[Task]) -> list[Task]:
+    return [_task(_stamp, (), frame) for frame in frames]
 
 
-def _first_pass(layout: Layout, frames: list[Task]) -> tuple[Survey, list[_Partition]]:
+def _partitions(frames: list[Task], stamps: Sequence[tuple[int, bytes]]) -> list[_Partition]:
+    return [_Partition(frame, *stamp) for frame, stamp in zip(frames, stamps, strict=True) if stamp[0]]
+
+# %% ../../nbs/internals/execution/dask.ipynb #875e73c7
+def _check_other_columns(frame: Any, layout: Layout) -> None:
+    others = [name for name in frame.columns if name not in layout.columns]
+    steps = {type(step).__name__ for step in frame.expr.walk()}
+    if not others or all(step.startswith(("ReadParquet", "Projection")) for step in steps):
+        return
+    try:
+        _submit(dask.compute, (_task(len, (), part) for part in frame[others].to_delayed()))
+    except Exception as error:
+        raise ValueError(
+            f"Dask cannot compute the columns that this study does not name: {error}\n"
+            "`subgroups` may read one later, when an error would reveal something about a row. Correct this, "
+            "or give the Study only the columns that you need, as in data[['arm', 'pain', 'age']]."
+        ) from error
+
+# %% ../../nbs/internals/execution/dask.ipynb #0db52bda
+_SURVEYS_PER_TASK = 16
+
+
+def _whole_survey(layout: Layout, frames: list[Task]) -> Task:
     surveys = [_task(survey, (layout,), frame) for frame in frames]
     while len(surveys) > 1:
-        surveys = [_task(merged, (layout,), *surveys[i : i + 16]) for i in range(0, len(surveys), 16)]
-    whole, *stamps = _submit(dask.compute, [surveys[0], *(_task(_stamp, (), frame) for frame in frames)])
-    return whole, [_Partition(frame, *stamp) for frame, stamp in zip(frames, stamps, strict=True) if stamp[0]]
+        starts = range(0, len(surveys), _SURVEYS_PER_TASK)
+        surveys = [_task(joined_survey, (), *surveys[i : i + _SURVEYS_PER_TASK]) for i in starts]
+    return surveys[0]
 
 
-def open_table(frame: Any, layout: Layout, *others: Hashable) -> DaskTable:
-    """Check a Dask DataFrame where it lies. The table's layout lists every covariate found to hold text."""
-    schema, types = layout.schema, {name: frame.dtypes[name] for name in layout.schema.covariates}
-    coded = [name for name in types if name in schema.text or is_category(pd.Series(dtype=types[name]))]
-    layout = replace(layout, schema=schema_of(types, coded, schema.bounds))
-    needed = {*_needed(layout), *others}
-    whole, partitions = _first_pass(layout, frame[[c for c in frame.columns if c in needed]].to_delayed())
-    layout = replace(layout, schema=schema_of(types, validate_summary(layout, whole), schema.bounds))
-    found = _submit(dask.compute, (_task(_arms_seen, (layout, p.digest), p.frame) for p in partitions))
-    if None in found:
+def open_table(frame: Any, layout: Layout, missing: MissingCodes | None = None) -> DaskTable:
+    """Check a Dask DataFrame where it lies. The table's layout has the type of every covariate."""
+    missing = missing or MissingCodes()
+    frames = _frames(frame, layout, missing)
+    whole, *stamps = _submit(dask.compute, [_whole_survey(layout, frames), *_stamps(frames)])
+    types = {
+        name: without_codes(pd.Series(dtype=frame.dtypes[name]), missing.of(name)) for name in layout.columns
+    }
+    layout = checked_layout(layout, whole, types, missing)
+    if list(_submit(dask.compute, _stamps(frames))) != stamps:
         raise ValueError(_CHANGED)
-    seen = set().union(*found)
-    check_arms(0 in seen, 1 in seen, layout.outcome)
-    table = DaskTable(frame, layout, partitions, -1 not in seen)
-    if layout.person is None:
-        return table
-    people = _submit(dask.compute, (_task(_count_people, (), home) for home in table._homes()))
-    return replace(table, people=list(people))
+    _check_other_columns(frame, layout)
+    table = DaskTable(frame, layout, missing, _partitions(frames, stamps), complete=-1 not in whole.arms_seen)
+    return table if layout.person is None else table.with_people_counted()

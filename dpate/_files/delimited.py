@@ -7,129 +7,196 @@ __all__ = ['read_text']
 
 # %% ../../nbs/internals/files/delimited.ipynb #b0879a20
 import csv
-import gzip
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
-from .cells import Cells
-from .charsets import to_utf8
-from dpate._files.formats import (
-    HEAD,
-    Grid,
-    Refusal,
-    as_grid,
-    check_bytes,
-    check_shape,
-    failures_reported,
-    in_blocks,
-)
+from .charsets import utf8_lines
+from .formats import PIECE_BYTES, Source
+from .grids import HEAD, TOTALS_PER_BLOCK, Block, Grid, Record, Request, record_block
+from .limits import Refusal, check_shape
 
 # %% ../../nbs/internals/files/delimited.ipynb #a75d28f5
-def _sniff(lines: list[str]) -> str:
-    def even_rows(separator: str) -> int:
+def _likeliest_separator(lines: list[str]) -> str:
+    def n_even_rows(separator: str) -> int:
         widths: Counter[int] = Counter()
         with suppress(csv.Error):
-            for row in csv.reader(lines, delimiter=separator, skipinitialspace=True):
+            for row in _csv_reader(lines if any(separator in line for line in lines) else [], separator):
                 widths[len(row)] += bool("".join(row).strip())
         return max((count for width, count in widths.items() if width > 1), default=0)
 
-    counts = {separator: even_rows(separator) for separator in "\t;|,"}
+    counts = {separator: n_even_rows(separator) for separator in "\t;|,"}
     best = max(counts, key=counts.__getitem__)
     return best if counts[best] else ","
 
+
+def _csv_reader(lines: Any, separator: str, strict: bool = False) -> Iterator[Record]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
 # %% ../../nbs/internals/files/delimited.ipynb #c5ea85ad
-def _records(stream: io.BytesIO, separator: str, first: int = 1) -> Iterator[list[str]]:
-    """The rows of a text file, leaving the stream at the end of the last one given."""
-    lines: list[str] = []
+class _Text:
+    """The part of a file that has not been read yet, in chunks of whole lines."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks, self._returned = chunks, b""
+
+    def take(self) -> bytes:
+        """The next chunk, which is empty at the end of the file."""
+        chunk, self._returned = self._returned, b""
+        return chunk + next(self._chunks, b"") if len(chunk) < PIECE_BYTES // 2 else chunk
+
+    def put_back(self, lines: bytes) -> None:
+        self._returned = lines + self._returned
+
+
+def _take_records(text: _Text, separator: str, first_row: int, most: int) -> list[Record]:
+    """The next rows of the text. `first_row` is the number of the first, for messages."""
+    stream, lines, records = io.BytesIO(), list[str](), list[Record]()
 
     def feed() -> Iterator[str]:
-        for line in stream:
+        nonlocal stream
+        while line := stream.readline() or (stream := io.BytesIO(text.take())).readline():
             lines.append(line.decode())
             yield lines[-1]
         lines.append("")  # reached within a row only if a quote is open
 
-    number = first
     try:
-        for row in csv.reader(feed(), delimiter=separator, skipinitialspace=True):
+        for record in islice(_csv_reader(feed(), separator), most):
             if len(lines) > 1:
                 tight = [re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines]
-                list(csv.reader(tight, delimiter=separator, skipinitialspace=True, strict=True))
+                list(_csv_reader(tight, separator, strict=True))
             lines.clear()
-            check_shape(1, len(row))
-            yield row
-            number += 1
+            check_shape(1, len(record))
+            records.append(record)
     except csv.Error as error:
         raise Refusal(
-            f"Row {number} has a quotation mark that is not closed, or a very long field ({error}). "
-            "Correct that row."
+            f"Row {first_row + len(records)} has a quotation mark that is not closed, or a very long field "
+            f"({error}). Correct that row."
         ) from None
+    text.put_back(stream.read())
+    return records
 
-# %% ../../nbs/internals/files/delimited.ipynb #de53b0b8
-def _regular_rows(
-    data: bytes, start: int, separator: str, width: int
-) -> list[tuple[list[Cells], Any]] | None:
-    """The blocks of rows from byte `start` on, or None if the rows are not regular."""
-    if separator == " " or (b'"' in data and data.find(f'{separator} "'.encode(), start) >= 0):
+# %% ../../nbs/internals/files/delimited.ipynb #d5b0ac4f
+_COMMON_BLANKS = ["", "NA", ".", "N/A", "#N/A", "NULL", "null"]  # the other spellings take a slower path
+
+
+def _quoted_properly(chunk: bytes, separator: str) -> bool:
+    if b'"' not in chunk:
+        return True
+    mark = f"\\x{ord(separator):02x}"
+    pattern = rf'^(?:(?:"(?:[^"]|"")*"|[^"\n{mark}]*)[\n{mark}])*$'
+    return pc.match_substring_regex(pa.array([chunk], pa.large_binary()), pattern)[0].as_py()
+
+
+def _take_whole_rows(text: _Text) -> bytes:
+    """The next chunk, cut short if it would end inside a quoted field."""
+    chunk = text.take()
+    end, n_quotes = len(chunk), chunk.count(b'"') if b'"' in chunk else 0
+    while n_quotes % 2 and (start := chunk.rfind(b"\n", 0, chunk.rfind(b'"', 0, end)) + 1):
+        end, n_quotes = start, n_quotes - chunk.count(b'"', start, end)
+    text.put_back(chunk[end:])
+    return chunk[:end]
+
+
+def _arrow_table(chunk: bytes, separator: str, width: int, request: Request) -> Any:
+    """The requested columns, or None if a row has another width."""
+    for numeric in dict.fromkeys([request.numeric, frozenset()]):
+        types = {str(j): pa.float64() if j in numeric else pa.string() for j in request.positions}
+        with suppress(pa.ArrowInvalid):
+            return pyarrow.csv.read_csv(
+                pa.BufferReader(chunk),
+                pyarrow.csv.ReadOptions(
+                    column_names=list(map(str, range(width))), block_size=len(chunk) + 1, use_threads=False
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+                ),
+                pyarrow.csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    include_missing_columns=True,
+                    null_values=_COMMON_BLANKS,
+                    strings_can_be_null=True,
+                    decimal_point=request.mark,
+                ),
+            )
+    return None
+
+
+def _regular_block(chunk: bytes, separator: str, width: int, request: Request) -> Block | None:
+    """The rows of a chunk, or None if they are not regular."""
+    if separator == " " or not _quoted_properly(chunk, separator):
         return None
-    n_rows = data.count(b"\n", start) + (not data.endswith(b"\n"))
-    check_shape(n_rows, width)
-    if data.count(b'"', data.rfind(b"\n", 0, -1) + 1) % 2:
-        return None  # the file was cut off inside quotes
-    names = [str(j) for j in range(width)]
-    try:
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(pa.py_buffer(data).slice(start)),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=2**23),
-            pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.string()),
-                null_values=["", "NA", "."],
-                strings_can_be_null=True,
-            ),
+    if (table := _arrow_table(chunk, separator, width, request)) is None:
+        return None
+
+    def row_texts() -> list[bytes]:
+        lines = chunk.split(b"\n")[:-1]
+        return lines if len(lines) == len(table) else re.findall(rb'((?:"[^"]*+"|[^"\n]++)*+)\n', chunk)
+
+    def records(rows: Sequence[int]) -> list[Record]:
+        texts = row_texts() if len(rows) else []
+        return [_record(texts[i].decode(), separator) for i in rows]
+
+    def rows_saying_total() -> list[int]:
+        # Looking for one letter first is much faster, and rules out most chunks of numbers.
+        if not any(word[-1:] in chunk and word in chunk for word in (b"otal", b"OTAL")):
+            return []
+        return list(
+            islice((i for i, row in enumerate(row_texts()) if b"total" in row.lower()), TOTALS_PER_BLOCK)
         )
-    except pa.ArrowInvalid:
-        return None
-    if table.num_rows != n_rows:
-        return None
-    return [(batch.columns, np.full(len(batch), width, dtype=np.int32)) for batch in table.to_batches()]
+
+    cells = {j: table[str(j)] for j in request.positions}
+    return Block(len(table), cells, records, rows_saying_total, widths=np.full(len(table), width))
 
 
-def _contents(path: Path) -> bytes:
-    check_bytes(path, path.stat().st_size)
-    with path.open("rb") as file:
-        if not file.peek(2).startswith(b"\x1f\x8b"):
-            return file.read()
-        with failures_reported(path, "gzip"), gzip.open(file) as packed:
-            size = 0
-            while piece := packed.read(2**24):  # measured first, so that a huge one never fills the memory
-                check_bytes(path, size := size + len(piece))
-            packed.seek(0)
-            return packed.read()
+def _record(row: str, separator: str) -> Record:
+    """The fields of one properly quoted row. Unlike the `csv` module, this has no limit on their length."""
+    if '"' not in row:
+        return row.split(separator)
+    mark = re.escape(separator)
+    fields = re.findall(rf'("(?:[^"]++|"")*+"|[^{mark}]*+){mark}', row + separator)
+    return [field[1:-1].replace('""', '"') if field.startswith('"') else field for field in fields]
+
+# %% ../../nbs/internals/files/delimited.ipynb #c1382e3b
+_CELLS_PER_IRREGULAR_BLOCK = 200_000  # Python holds each as a string of its own
 
 
-def read_text(path: Path, encoding: str | None, separator: str | None) -> Grid:
-    """The cells of a delimited text file, which may be gzipped."""
-    data = to_utf8(_contents(path), encoding)
-    stream = io.BytesIO(data)
-    if declared := re.match(rb'"?sep=([\t,;|: ])"?[\t,; ]*\n', data[:1000], re.IGNORECASE):  # Excel's hint
-        separator = separator or declared[1].decode()
-        stream.seek(declared.end() - 1)  # its line stays as an empty row
-    separator = separator or _sniff(data[: 2**20].decode(errors="ignore").split("\n", HEAD)[:HEAD])
-    head = list(islice(_records(stream, separator), HEAD))
-    blocks = list(in_blocks(head))
-    if stream.tell() < len(data):
-        width = Counter(len(row) for row in head if row).most_common(1)
-        rest = _regular_rows(data, stream.tell(), separator, width[0][0]) if width else None
-        blocks += rest or in_blocks(_records(stream, separator, HEAD + 1))
-        check_shape(sum(len(widths) for _, widths in blocks), max(len(c) for c, _ in blocks))
-    return as_grid(blocks, separator)
+def read_text(source: Source, encoding: str | None, separator: str | None) -> Grid:
+    """The grid of a delimited text file. Each pass over its blocks reads the file again."""
+
+    def start() -> tuple[_Text, str, list[Record]]:
+        text = _Text(utf8_lines(source.pieces(), encoding))
+        first, named = text.take(), None
+        if hint := re.match(rb'"?sep=([\t,;|: ])"?[\t,; ]*\n', first[:1000], re.IGNORECASE):
+            first, named = first[hint.end() - 1 :], hint[1].decode()
+        text.put_back(first)
+        found = separator or named or _likeliest_separator(first.decode().split("\n", HEAD)[:HEAD])
+        return text, found, _take_records(text, found, first_row=1, most=HEAD)
+
+    text, separator, head = start()
+    width = max(Counter(len(record) for record in head if record).most_common(1), default=(1,))[0]
+    unread = [text]
+
+    def blocks(request: Request) -> Iterator[Block]:
+        text, n_rows = unread.pop() if unread else start()[0], len(head)
+        yield record_block(head, request, count_fields=True)
+        while chunk := _take_whole_rows(text):
+            block = _regular_block(chunk, separator, width, request)
+            if block is None:
+                text.put_back(chunk)
+                records = _take_records(text, separator, n_rows + 1, _CELLS_PER_IRREGULAR_BLOCK // width)
+                block = record_block(records, request, count_fields=True)
+            n_rows += block.n_rows
+            yield block
+
+    return Grid(blocks, head=head, separator=separator)

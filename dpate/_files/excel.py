@@ -8,44 +8,30 @@ __all__ = ['MAX_EXCEL_BYTES', 'MAX_EXCEL_CELLS', 'read_excel']
 # %% ../../nbs/internals/files/excel.ipynb #b468ef51
 import re
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
-from .cells import option, without_mark
-from dpate._files.formats import (
-    HEAD,
-    SAVE_AS,
-    Grid,
-    Refusal,
-    as_grid,
-    check_bytes,
-    failures_reported,
-    in_blocks,
-)
-from .labels import caseless, find_column, listing
+from .cells import spells_number, without_mark
+from .formats import PIECE_BYTES, Source
+from .grids import HEAD, Grid, Record, record_block
+from .labels import caseless, find_column, listing, option
+from .limits import SAVE_AS, Refusal, check_bytes, check_shape, library_reading, optional_library
 
 # %% ../../nbs/internals/files/excel.ipynb #99987544
 MAX_EXCEL_BYTES = 10**9  # after unpacking
 MAX_EXCEL_CELLS = 10**8
+_MAX_EXCEL_ROWS = 2**20  # Excel's own limit
 
 
-def _cell_text(value: object) -> str:
-    return "" if value is None else without_mark(value) if isinstance(value, float) else str(value)
-
-
-def _sheet_rows(sheet: Any) -> Iterator[Any]:
-    sheet.reset_dimensions()  # some programs state them wrongly
-    for number, row in enumerate(sheet.iter_rows()):
-        if number >= 2**20:
-            raise Refusal(f"Sheet {sheet.title!r} has more rows than Excel allows. Save it as CSV.")
-        yield row
-
-
-def _pick_sheet(book: Any, sheet: str | int | None, wanted: Sequence[object]) -> str:
-    names: list[str] = [each.title for each in book.worksheets]
+def _chosen_sheet(
+    is_visible: Mapping[str, bool],
+    rows_of: Callable[[str], Iterable[Iterable[object]]],
+    sheet: str | int | None,
+    wanted: Sequence[object],
+) -> str:
+    names = list(is_visible)
     if sheet is not None:
         try:
             return str(find_column(str(sheet), names))
@@ -53,16 +39,16 @@ def _pick_sheet(book: Any, sheet: str | int | None, wanted: Sequence[object]) ->
             if str(sheet) in map(str, range(1, len(names) + 1)):
                 return names[int(sheet) - 1]
             raise Refusal(
-                f"There is no sheet {sheet!r}. Give one of {listing(names, 20)}, "
-                "or its number, counting from 1."
+                f"There is no sheet {sheet!r}. Give one of {listing(names, 20)}, or its number, counting "
+                "from 1."
             ) from None
     scores = {}
-    for each in [each for each in book.worksheets if each.sheet_state == "visible"] or book.worksheets:
+    for name in [name for name in names if is_visible[name]] or names:
         rows = [
-            {caseless(c.value) for c in row if c.value is not None} for row in islice(_sheet_rows(each), HEAD)
+            {caseless(cell) for cell in row if cell not in (None, "")} for row in islice(rows_of(name), HEAD)
         ]
-        named = max((len(row & set(map(caseless, wanted))) for row in rows), default=0)
-        scores[each.title] = (named, sum(len(row) > 1 for row in rows) > 1, any(rows))
+        n_wanted = max((len(row & set(map(caseless, wanted))) for row in rows), default=0)
+        scores[name] = (n_wanted, sum(len(row) > 1 for row in rows) > 1, any(rows))
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1 and any(scores[best[0]]):
         raise Refusal(
@@ -70,37 +56,131 @@ def _pick_sheet(book: Any, sheet: str | int | None, wanted: Sequence[object]) ->
         )
     return best[0]
 
+# %% ../../nbs/internals/files/excel.ipynb #c73a9add
+class _Merged(NamedTuple):
+    """The corners of a merged cell, counting from 0."""
 
-def read_excel(path: Path, sheet: str | int | None, wanted: Sequence[object]) -> Grid:
-    """The cells of one sheet of a workbook. Formulas give the values that were saved with them."""
-    import openpyxl  # type: ignore[import-untyped, unused-ignore]
-
-    with failures_reported(path, "an Excel workbook"), path.open("rb") as file:
-        with zipfile.ZipFile(file) as archive:
-            check_bytes(path, sum(part.file_size for part in archive.infolist()), MAX_EXCEL_BYTES)
-            if not any(re.fullmatch(r"xl/workbook.*\.xml", name) for name in archive.namelist()):
-                raise Refusal(f"{path.name!r} is a zip archive, but not an .xlsx workbook. {SAVE_AS}")
-        with closing(openpyxl.load_workbook(file, read_only=True, keep_links=False)) as book:
-            name = _pick_sheet(book, sheet, wanted)
-            rows = _sheet_text(
-                book[name],
-                lambda: openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)[name],
-            )
-            return as_grid(in_blocks(rows, MAX_EXCEL_CELLS), None)
+    top: int
+    left: int
+    bottom: int
+    right: int
 
 
-def _sheet_text(sheet: Any, saved_values: Callable[[], Any]) -> Iterator[list[str]]:
-    """A sheet's rows as text. From the first formula on, its saved values are read alongside."""
+def _records(rows: Iterable[Iterable[object]], merged: Iterable[_Merged]) -> list[Record]:
+    """A sheet's rows as text, with merged cells filled in."""
+    records, width = list[Record](), 1
+    for row in rows:
+        record = ["" if v is None else without_mark(v) if isinstance(v, float) else str(v) for v in row]
+        while record and not record[-1]:
+            record.pop()
+        records.append(record)
+        check_shape(len(records), width := max(width, len(record)), MAX_EXCEL_CELLS)
+    for top, left, bottom, right in merged:
+        if top < len(records) and left < len(records[top]) and (value := records[top][left]):
+            end = min(right + 1, width) if spells_number(value) else left + 1
+            for record in records[top : bottom + 1]:
+                record += [""] * (end - len(record))
+                record[left:end] = [value] * (end - left)
+    return records
+
+# %% ../../nbs/internals/files/excel.ipynb #1516ec49
+def _xlsx_rows(sheet: Any) -> Iterator[Any]:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    for number, row in enumerate(sheet.iter_rows()):
+        if number >= _MAX_EXCEL_ROWS:
+            raise Refusal(f"Sheet {sheet.title!r} has more rows than Excel allows. Save it as CSV.")
+        yield row
+
+
+def _xlsx_values(sheet: Any, with_saved_values: Callable[[], Any]) -> Iterator[list[object]]:
+    """A sheet's values. From the first formula on, a second reader supplies the saved results."""
     saved = None
-    for number, row in enumerate(_sheet_rows(sheet)):
+    for number, row in enumerate(_xlsx_rows(sheet)):
         if saved is None and any(cell.data_type == "f" for cell in row):
-            saved = islice(_sheet_rows(saved_values()), number, None)
-        text = [
+            saved = islice(_xlsx_rows(with_saved_values()), number, None)
+        yield [
             "#UNCALCULATED!"
             if cell.data_type == "f" and result.value is None and result.data_type == "n"
-            else _cell_text(result.value)
+            else result.value
             for cell, result in zip(row, row if saved is None else next(saved), strict=True)
         ]
-        while text and not text[-1]:
-            text.pop()
-        yield text
+
+
+def _xlsx_merged(archive: zipfile.ZipFile, workbook_part: str, name: str) -> Iterator[_Merged]:
+    from openpyxl.reader.workbook import WorkbookParser  # type: ignore[import-untyped, unused-ignore]
+    from openpyxl.utils import range_boundaries  # type: ignore[import-untyped, unused-ignore]
+
+    parser = WorkbookParser(archive, workbook_part, keep_links=False)
+    parser.parse()
+    part = next(relation.target for sheet, relation in parser.find_sheets() if sheet.name == name)
+    with archive.open(part) as stream:
+        rest = b""
+        while piece := stream.read(PIECE_BYTES):
+            whole_tags, _, rest = (rest + piece).rpartition(b">")
+            for span in re.findall(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", whole_tags):
+                left, top, right, bottom = range_boundaries(span.decode())
+                yield _Merged(top - 1, left - 1, bottom - 1, right - 1)
+
+
+def _read_xlsx(
+    file: BinaryIO,
+    archive: zipfile.ZipFile,
+    workbook_part: str,
+    sheet: str | int | None,
+    wanted: Sequence[object],
+) -> list[Record]:
+    import openpyxl  # type: ignore[import-untyped, unused-ignore]
+
+    def load(saved_values: bool) -> Any:
+        return openpyxl.load_workbook(file, read_only=True, data_only=saved_values, keep_links=False)
+
+    with closing(load(saved_values=False)) as book:
+        is_visible = {each.title: each.sheet_state == "visible" for each in book.worksheets}
+        name = _chosen_sheet(
+            is_visible,
+            lambda name: ([cell.value for cell in row] for row in _xlsx_rows(book[name])),
+            sheet,
+            wanted,
+        )
+        values = _xlsx_values(book[name], lambda: load(saved_values=True)[name])
+        return _records(values, _xlsx_merged(archive, workbook_part, name))
+
+# %% ../../nbs/internals/files/excel.ipynb #7adc352b
+def _read_with_calamine(file: BinaryIO, sheet: str | int | None, wanted: Sequence[object]) -> list[Record]:
+    calamine = optional_library("python-calamine", "an .xls, .xlsb or .ods workbook")
+    file.seek(0)
+    book = calamine.CalamineWorkbook.from_filelike(file)
+    is_visible = {
+        each.name: each.visible == calamine.SheetVisibleEnum.Visible
+        for each in book.sheets_metadata
+        if each.typ == calamine.SheetTypeEnum.WorkSheet
+    }
+    name = _chosen_sheet(
+        is_visible, lambda name: book.get_sheet_by_name(name).to_python(nrows=HEAD), sheet, wanted
+    )
+    cells = book.get_sheet_by_name(name)
+    check_shape(cells.total_height + 1, cells.total_width + 1, MAX_EXCEL_CELLS)
+    merged = [_Merged(*first, *last) for first, last in cells.merged_cell_ranges or ()]
+    return _records(cells.to_python(skip_empty_area=False), merged)
+
+
+def _read_workbook(source: Source, sheet: str | int | None, wanted: Sequence[object]) -> list[Record]:
+    with library_reading(source.name, "an Excel workbook"), source.opened() as file:
+        if file.read(2) != b"PK":
+            return _read_with_calamine(file, sheet, wanted)
+        with zipfile.ZipFile(file) as archive:
+            check_bytes(source.name, sum(part.file_size for part in archive.infolist()), MAX_EXCEL_BYTES)
+            for part in archive.namelist():
+                if re.fullmatch(r"xl/workbook[^/]*\.xml", part):
+                    return _read_xlsx(file, archive, part, sheet, wanted)
+            if not {"xl/workbook.bin", "content.xml"} & set(archive.namelist()):
+                raise Refusal(f"{source.name!r} is not a workbook. {SAVE_AS}")
+        return _read_with_calamine(file, sheet, wanted)
+
+
+def read_excel(source: Source, sheet: str | int | None, wanted: Sequence[object]) -> Grid:
+    """The grid of one sheet of a workbook. Formulas give the values that were saved with them."""
+    records = _read_workbook(source, sheet, wanted)
+    width = max(map(len, records), default=0)
+    head = [record + [""] * (width - len(record)) for record in records[:HEAD]]
+    return Grid(lambda request: iter([record_block(records, request)]), head=head)

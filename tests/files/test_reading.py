@@ -16,10 +16,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dpate._files import delimited, excel
-from dpate._files import formats as files
+from dpate._files import delimited, excel, grids, limits
 from dpate._files.reading import read_table
-from dpate._rows.columns import labels
+from dpate._files.values import labels
 from tests.paths import STUDIES
 
 NAMES = ["id", "town", "arm", "income", "cost", "y"]
@@ -170,13 +169,16 @@ def test_a_variant_gives_the_same_table(tmp_path, name, n):
 
 
 def test_a_regular_file_is_read_by_arrow(read, monkeypatch):
-    seen, records = [], delimited._records
-    monkeypatch.setattr(
-        delimited, "_records", lambda *args: (seen.append(row) or row for row in records(*args))
-    )
+    seen, take = [], delimited._take_records
+
+    def recording(*args, **options):
+        seen.append(take(*args, **options))
+        return seen[-1]
+
+    monkeypatch.setattr(delimited, "_take_records", recording)
     frame = people(600)
     assert_same(read(text([["Title"], [], *rows_of(frame), [], []], end="\r\n")), frame)
-    assert len(seen) == files.HEAD
+    assert list(map(len, seen)) == [grids.HEAD]
 
 
 @pytest.mark.parametrize("decimal", ".,")
@@ -189,12 +191,12 @@ def test_floats_come_back_bit_for_bit(read, decimal):
 
 def test_types(read):
     table = read(
-        "code,n,long,x,flag,day,word\n007,1,9007199254740993,1.5,TRUE,2020-03-14,None\n7,2,1,,false,2020-03-15,b\n",
+        "code,n,long,x,flag,day,word\n007,1,9007199254740993,1.5,TRUE,2020-03-14,None\n7,2,9007199254740995,,false,2020-03-15,b\n",
         categorical="CODE",
     )
-    assert [dtype.kind for dtype in table.dtypes] == list("OiifbMO")
+    assert [dtype.kind for dtype in table.dtypes] == list("OfOfbMO")
     assert table["code"].dtype == "category"
-    assert list(table.iloc[0]) == ["007", 1, 2**53 + 1, 1.5, True, pd.Timestamp("2020-03-14"), "None"]
+    assert list(table.iloc[0]) == ["007", 1, str(2**53 + 1), 1.5, True, pd.Timestamp("2020-03-14"), "None"]
 
 
 def test_labels_that_are_numbers_follow_the_decimal_mark(read):
@@ -317,7 +319,7 @@ def test_a_mark_that_could_be_either(read, separator):
 
 
 def test_an_unused_column_settles_the_decimal_mark(read):
-    assert list(read("x;z\n1.234;0,5\n950;1\n", columns=["x"])["x"]) == [1234, 950]
+    assert list(read("x;z\n1.234;0,5\n950;1,5\n", columns=["x"])["x"]) == [1234, 950]
     assert list(read('x,z\n"1,234",a\n"1,23,456",b\n')["x"]) == [1234, 123456]
 
 
@@ -438,8 +440,7 @@ def test_stata_codes(read):
     content = stata(frame, value_labels={"died": {0: "alive", 1: "dead"}})
     assert list(read(content)["died"]) == ["alive", "dead", "dead"]
     shared = stata(frame, value_labels={"group": {1: "low", 2: "low", 3: "high"}})
-    with pytest.raises(ValueError, match="--value-labels codes"):
-        read(shared)
+    assert list(read(shared)["group"]) == ["low (1)", "low (2)", "high"]
     assert list(read(shared, value_labels="codes")["group"]) == [1, 2, 3]
 
 
@@ -460,7 +461,7 @@ def test_a_misspelt_column_gets_a_suggestion(read, name):
         ("a,b\n1,2\n", "a.parquet", {}, "as Parquet"),
         ("a,b\n1,2\n", "a.dta", {}, "as a Stata file"),
         ("{}", "a.json", {}, "does not read .json"),
-        (b"\xd0\xcf\x11\xe0", "a.xls", {}, r"\.xls.*Save the table as"),
+        (b"\xd0\xcf\x11\xe0", "a.xls", {}, "as an Excel workbook.*damaged"),
         (b"PK\x03\x04", "a.xlsx", {}, "damaged"),
         (b"\x1f\x8b\x08", "a.csv.gz", {}, "damaged"),
         (bytes(range(128)), "a.csv", {}, "not text"),
@@ -503,7 +504,7 @@ def test_limits(read, monkeypatch, limit, names):
     for name in names:
         content = VARIANTS[name](people(260))
         packed = name.endswith(("gz", "xlsx"))  # these pass the limit only when unpacked
-        home = excel if "EXCEL" in limit else files
+        home = excel if "EXCEL" in limit else limits
         monkeypatch.setattr(home, limit, 1500 if "CELLS" in limit else len(content) + (1 if packed else -1))
         with pytest.raises(ValueError, match="the limit"):
             read(content, name)
@@ -558,8 +559,8 @@ def only_our_errors():
         yield
     except ValueError as error:
         last = pytest.ExceptionInfo.from_exception(error).traceback[-1]
-        assert type(error) in (ValueError, files.Refusal) and str(last.statement).strip().startswith("raise")
-        assert Path(last.path).parent == Path(files.__file__).parent
+        assert type(error) in (ValueError, limits.Refusal) and str(last.statement).strip().startswith("raise")
+        assert Path(last.path).parent == Path(limits.__file__).parent
 
 
 @pytest.fixture(scope="module")

@@ -13,8 +13,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
+from dpate import Study
 from dpate._files.labels import find_column, label
-from dpate._rows.columns import arms, as_frame, is_text, labels, numbers, outcomes
+from dpate._files.values import labels
+from dpate._rows.columns import arms, numbers, outcomes
+from dpate._rows.frames import as_frame
 
 ARROW_CATEGORY = pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string()))
 TEXT_TYPES = [object, "string", "string[pyarrow]", "category", pd.ArrowDtype(pa.string()), ARROW_CATEGORY]
@@ -24,6 +27,22 @@ FLAG_TYPES = [object, "boolean", "bool[pyarrow]"]
 
 def series(values, dtype):
     return pd.Series(values, dtype=dtype, index=["z"] * len(values))
+
+
+def repeated(values):
+    return pd.concat([values, values], ignore_index=True)
+
+
+def is_text(values, name):
+    """Whether a Study takes this covariate, given twice over, for categories."""
+    frame = pd.DataFrame({name: repeated(values), "a": np.arange(2 * len(values)) % 2, "y": 0.0})
+    study = Study(frame, treatment="a", outcome="y", outcome_bounds=(0, 1), covariates=[name])
+    return name in study._layout.schema.text
+
+
+def as_outcome(values, name):
+    frame = pd.DataFrame({name: repeated(values), "a": np.arange(2 * len(values)) % 2})
+    return Study(frame, treatment="a", outcome=name, outcome_bounds=(0, 9), covariates=[])
 
 
 def test_an_exact_name_wins_over_one_in_another_case():
@@ -133,11 +152,10 @@ def test_floats_are_not_copied():
     assert np.shares_memory(numbers(values, "x"), values.to_numpy())
 
 
-@pytest.mark.parametrize("read", [numbers, is_text])
 @pytest.mark.parametrize("word", ["unknown", "1_000", "0x1F", "12,5", "<5"])
-def test_one_stray_word_is_an_error(read, word):
-    with pytest.raises(ValueError, match=f"'age'.*'{word}' in row 3.*categorical="):
-        read(series(["41", "37", word, "58"], object), "age")
+def test_one_stray_word_is_an_error(word):
+    with pytest.raises(ValueError, match=f"'age'.*'{word}' in 2 rows, first in row 3.*categorical="):
+        is_text(series(["41", "37", word, "58"], object), "age")
 
 
 @pytest.mark.parametrize("spelling", ["{},5", "{},000", "${}", "{} kg", "{}%", "({})"])
@@ -153,7 +171,7 @@ def test_labels_with_digits_are_categories(levels):
     assert is_text(pd.Series(levels * 3), "x")
 
 
-@pytest.mark.parametrize("read", [numbers, is_text, outcomes])
+@pytest.mark.parametrize("read", [is_text, as_outcome])
 @pytest.mark.parametrize(
     ("values", "message"),
     [
@@ -172,13 +190,13 @@ def test_other_types_are_refused(read, values, message):
 
 
 def test_a_frequent_code_for_missing_does_not_make_categories():
-    with pytest.raises(ValueError, match="'-' in 80 rows"):
+    with pytest.raises(ValueError, match="'-' in 160 rows"):
         is_text(pd.Series(["-"] * 80 + list(range(20))), "x")
 
 
 def test_the_limit_on_levels():
     names = pd.Series([f"p{i}" for i in range(10_001)])
-    assert is_text(names[1:], "id")
+    assert is_text(names[1:].repeat(3), "id")
     for values in (names, names.astype("category")):
         with pytest.raises(ValueError, match="10,000.*identifier"):
             is_text(values, "id")
@@ -225,7 +243,7 @@ def test_unclear_arms_are_refused(values, options, message):
 @pytest.mark.parametrize(("values", "word"), [(["yes", "no", "maybe"], "maybe"), ([3.5, 2, "no"], "no")])
 def test_a_stray_word_in_an_outcome(values, word):
     with pytest.raises(ValueError, match=f"has '{word}', first in row 3"):
-        outcomes(pd.Series(values), "y")
+        as_outcome(pd.Series(values), "y")
 
 
 TABLE = {"x0": [1.5, 2.5], "x1": [0.0, 3.0]}
@@ -250,7 +268,7 @@ ROWS = [[1.5, 0.0], [2.5, 3.0]]
     ids=lambda data: type(data).__name__,
 )
 def test_tables_of_every_kind(data):
-    pd.testing.assert_frame_equal(as_frame(data), pd.DataFrame(TABLE))
+    pd.testing.assert_frame_equal(as_frame(data).astype(float), pd.DataFrame(TABLE))
 
 
 def test_masked_values_are_missing():

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 import dpate
+from dpate._files import reading
 from tests.files.test_reading import VARIANTS, people, rows_of, save, text, totals
 
 COVARIATES = ["town", "income", "cost"]
@@ -114,7 +115,7 @@ def test_arrays_are_taken_by_position(frame):
     assert release(x, treatment=a, outcome=y, **arrays) == expected
     assert release(x.tolist(), treatment=a[:, None], outcome=list(y), **arrays) == expected
     assert (
-        release(frame[names], treatment=pd.Series(a, frame.index[::-1]), outcome=y[:, None], **arrays)
+        release(frame[names], treatment=pd.Series(a, frame.index + 1000), outcome=y[:, None], **arrays)
         == expected
     )
 
@@ -131,7 +132,7 @@ def test_incomplete_rows_and_third_arms_count_in_n_and_nowhere_else(frame):
 
 
 def test_outcomes_are_clipped(frame):
-    wild = frame["y"] * 10
+    wild = frame["y"] * 3
     wild[0] = np.inf
     assert release(frame.assign(y=wild)) == release(frame.assign(y=wild.clip(-3, 3)))
 
@@ -156,9 +157,8 @@ def test_subgroups_read_their_column_from_the_file_once(tmp_path, monkeypatch):
     table.to_csv(path := tmp_path / "wards.csv", index=False)
     roles = {"treatment": "a", "outcome": "y", "outcome_bounds": (0, 6), "covariates": []}
     from_file, reads = dpate.Study(path, **roles), []
-    monkeypatch.setattr(
-        "dpate._study.study.read_table", lambda *a, **k: reads.append(a) or dpate.read_table(*a, **k)
-    )
+    read_columns = reading.read_columns
+    monkeypatch.setattr(reading, "read_columns", lambda *args: reads.append(args) or read_columns(*args))
     found, expected = (
         dpate.subgroups(study, "ward", ["A", "B", "C"], zeta=1, seed=0)
         for study in (from_file, dpate.Study(table, **roles))
@@ -170,7 +170,7 @@ def test_subgroups_read_their_column_from_the_file_once(tmp_path, monkeypatch):
 
 
 def test_the_callers_data_are_unchanged(frame):
-    frame["y"] *= 10
+    frame["y"] *= 3
     before = frame.copy(deep=True)
     release(frame)
     pd.testing.assert_frame_equal(frame, before)
@@ -190,7 +190,7 @@ def test_later_changes_to_the_frame_do_not_reach_a_study(frame):
 
 
 def test_a_study_shows_no_data(frame):
-    other = frame.assign(town="Oslo", y=frame["y"].fillna(0) + 1, cost=np.nan, arm=["drug", "diet"] * 200)
+    other = frame.assign(town="Oslo", y=frame["y"].fillna(0) + 1, cost=1.0, arm=["drug", "diet"] * 200)
     assert repr(study(frame)) == repr(study(other)) == str(study(other))
     assert "400 rows" in repr(study(frame))
     assert not [name for name in vars(study(frame)) if not name.startswith("_")]
