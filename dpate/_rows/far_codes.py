@@ -65,14 +65,19 @@ class Extremes:
 # %% ../../nbs/internals/rows/far_codes.ipynb #989fdf1e
 _SMALLEST_GAP = 4  # rating scales and small counts skip up to three steps by chance
 _COMMON_SHARE, _COMMON_COUNT = 0.005, 5  # more than the thin tail of a real distribution puts on one value
+_CLEAR_GAP = 10  # -1 to -6 are also points on scales such as -4, 0, 4
 _WIDE_SPREAD = 1000
 
 
 def _is_far(code: float, gap: float, count: int, ends: Extremes, n_numbers: int) -> bool:
     spread = ends.high - ends.low
     is_common = count >= max(_COMMON_COUNT, _COMMON_SHARE * n_numbers)
-    if code < 0 <= ends.low and (count > 1 or code < -9):
-        return gap >= _SMALLEST_GAP or (is_common and spread >= _WIDE_SPREAD)
+    if count == 1 and "99" not in f"{code:.0f}":
+        return False
+    if code < 0 <= ends.low:
+        if code <= -7:
+            return gap >= _SMALLEST_GAP
+        return gap >= _CLEAR_GAP or (code == -1 and is_common and spread >= _WIDE_SPREAD)
     if gap < _SMALLEST_GAP:
         return False
     if abs(code) < 10:

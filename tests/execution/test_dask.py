@@ -13,6 +13,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from scipy.stats import chisquare
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -148,6 +149,14 @@ MISTAKES = {
     "dates as outcome": (TABLE.assign(y=pd.Timestamp("2020-01-01")), {}),
     "lists": (TABLE.assign(x=[[1]] * N), {}),
     "arrow lists": (TABLE.assign(x=pd.arrays.ArrowExtensionArray(pa.array([[1]] * N))), {}),
+    "dates as text": (TABLE.assign(x=[f"{i % 28 + 1}/03/{1950 + i % 50}" for i in range(N)]), {}),
+    "amounts": (TABLE.assign(x=[f"EUR {i % 90}" for i in range(N)]), {}),
+    "text identifier": (TABLE.assign(x=[f"P{i}" for i in range(N)]), {}),
+    "far code": (TABLE.assign(x=np.where(np.arange(N) % 400, np.arange(N) / 20, 999)), {}),
+    "far code in outcome": (TABLE.assign(y=TABLE.y.where(np.arange(N) != 950, -99)), {}),
+    "blank covariate": (TABLE.assign(x=TABLE.x.where(TABLE.y.isna())), {}),
+    "clipped outcome": (TABLE, {"outcome_bounds": (2, 8)}),
+    "one word": (with_cells("x", {700: "high"}, [None] * N), {}),
     "no person": (with_cells("id", {640: None, 1000: ""}), {"person": "id"}),
     "misspelt column": (TABLE, {"outcome": "yy"}),
     "no covariates": (TABLE, {"covariates": None}),
@@ -187,6 +196,48 @@ def test_text_and_words_are_read_as_in_memory(alone):
     ours, theirs = (Study(data, **TEXT, control="placebo") for data in (cut(frame), frame))
     assert ours._layout == theirs._layout and repr(ours) == repr(theirs)
     assert dpate.estimate(ours, zeta=1, seed=0) == dpate.estimate(theirs, zeta=1, seed=0)
+
+
+def test_missing_values_are_honoured_as_in_memory(alone):
+    frame = TABLE.assign(
+        x=np.where(np.arange(N) % 30, np.arange(N) % 50, -99), sex=TABLE.sex.replace("M", "?")
+    )
+    ours, theirs = (Study(data, **NUMBERS, missing_values=[-99, "?"]) for data in (cut(frame), frame))
+    assert ours._layout == theirs._layout
+    ours, theirs = (dpate.subgroups(study, "sex", ["F", "?"], zeta=1, seed=0) for study in (ours, theirs))
+    assert ours == theirs
+
+
+@pytest.mark.parametrize(
+    "cell", ["F\0x", "\ud800", [1], 10**5000, object], ids=lambda cell: type(cell).__name__
+)
+def test_no_cell_of_a_later_column_can_raise(alone, cell):
+    def groups(value):
+        tables = Study(cut(with_cells("sex", {7: value})), **NUMBERS)._table.within("sex", ["F", "M"])
+        return [[rows.a.tolist() for rows in dask.compute(*table._read())] for table in tables]
+
+    assert groups(cell) == groups(None)
+
+
+def test_a_null_does_not_respell_the_labels_of_its_partition(alone, tmp_path):
+    def labels_read(first_code):
+        table = pa.Table.from_pandas(TABLE[["arm", "y"]], preserve_index=False)
+        codes = pa.array([first_code, *TABLE.code[1:]], pa.int32())
+        pq.write_table(table.append_column("code", codes), tmp_path / f"{first_code}.parquet")
+        frame = dd.read_parquet(tmp_path / f"{first_code}.parquet")
+        (rows,) = dask.compute(
+            *Study(frame, **ROLES, covariates=["code"], categorical=["code"])._table._read()
+        )
+        return repr(rows.labels[1:].tolist())
+
+    assert labels_read(None) == labels_read(1)
+
+
+def test_a_column_that_dask_cannot_compute_is_refused_up_front(alone, tmp_path):
+    with_cells("code", {1100: "secret"})[["arm", "y", "x", "code"]].to_csv(tmp_path / "a.csv", index=False)
+    frame = dd.read_csv(tmp_path / "a.csv")
+    assert "only the columns that you need" in refusal(frame, **NUMBERS)
+    assert Study(frame[["arm", "y", "x"]], **NUMBERS)._table.n == N
 
 
 def test_arrays_and_other_collections_are_refused(alone):
@@ -238,14 +289,15 @@ def test_an_unsteady_frame_is_refused_by_study(alone, change):
     [(Adaptive(), 2, {}), (Ensemble(), 2, {}), (Ensemble(), 3, {}), (Adaptive(), 3, {"person": "id"})],
 )
 def test_a_later_change_stops_the_release_before_any_noise(alone, monkeypatch, mechanism, after, options):
-    study = Study(changing(CHANGES["order"], after), **NUMBERS, **options)
+    frame = changing(CHANGES["order"], after)[["arm", "y", "x", *options.values()]]
+    study = Study(frame, **NUMBERS, **options)
     monkeypatch.setattr(Noise, "gaussian", lambda *args: pytest.fail("Noise was drawn."))
     with pytest.raises(ValueError, match="could land in two folds"):
         dpate.estimate(study, zeta=1, mechanism=mechanism)
 
 
 def test_the_subgroup_column_is_held_steady_too(alone):
-    study = Study(changing(lambda part: part.assign(sex="F"), after=5), **NUMBERS)
+    study = Study(changing(lambda part: part.assign(sex="F"), after=4), **NUMBERS)
     with pytest.raises(ValueError, match="could land in two folds"):
         dpate.subgroups(study, "sex", ["F", "M"], zeta=1)
 

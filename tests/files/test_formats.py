@@ -26,7 +26,12 @@ def test_every_format_gives_the_same_table(tmp_path, name):
 
 @pytest.mark.parametrize(
     ("name", "package"),
-    [("table.sav", "pyreadstat"), ("table.xpt", "pyreadstat"), ("table.xls", "python-calamine"), ("table.rds", "rdata")],
+    [
+        ("table.sav", "pyreadstat"),
+        ("table.xpt", "pyreadstat"),
+        ("table.xls", "python-calamine"),
+        ("table.rds", "rdata"),
+    ],
 )
 def test_an_absent_library_is_named(tmp_path, monkeypatch, name, package):
     WRITERS[name](people(12), tmp_path / name)
@@ -43,7 +48,9 @@ def test_a_sas_data_set_goes_to_its_own_reader(tmp_path):
         read_table(path)
 
 
-@pytest.mark.parametrize("name", ["table.sav", "table.xpt", "table.xls", "table.rds", "table.csv.xz", "table.csv.zip"])
+@pytest.mark.parametrize(
+    "name", ["table.sav", "table.xpt", "table.xls", "table.rds", "table.csv.xz", "table.csv.zip"]
+)
 def test_a_file_that_was_cut_short(tmp_path, name):
     EVERY_WRITER[name](people(40), path := tmp_path / name)
     path.write_bytes(path.read_bytes()[:300])
@@ -51,7 +58,9 @@ def test_a_file_that_was_cut_short(tmp_path, name):
         read_table(path)
 
 
-@pytest.mark.parametrize("name", ["table.csv.bz2", "table.csv.xz", "table.csv.zip", "table.dta.gz", "table.rds"])
+@pytest.mark.parametrize(
+    "name", ["table.csv.bz2", "table.csv.xz", "table.csv.zip", "table.dta.gz", "table.rds"]
+)
 def test_the_size_limit_holds_after_unpacking(tmp_path, monkeypatch, name):
     EVERY_WRITER[name](pd.DataFrame({"a": np.zeros(5000), "b": 1.0}), path := tmp_path / name)
     monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
@@ -78,7 +87,10 @@ def test_missing_values_that_a_file_declares(tmp_path):
     ranges = {"age": [999, {"lo": -9, "hi": -1}], "town": ["?"]}
     write_spss(frame, tmp_path / "a.sav", missing_ranges=ranges)
     table = read_table(tmp_path / "a.sav")
-    assert table.isna().to_dict("list") == {"age": [False, True, True, False], "town": [False, True, False, False]}
+    assert table.isna().to_dict("list") == {
+        "age": [False, True, True, False],
+        "town": [False, True, False, False],
+    }
 
     write_stata(pd.DataFrame({"age": np.array([61, 77, 45], dtype="int8")}), path := tmp_path / "a.dta")
     path.write_bytes(path.read_bytes().replace(bytes([61, 77, 45]), bytes([61, 102, 45])))  # 102 is .a
@@ -113,11 +125,21 @@ def test_merged_cells_fill_their_rows(tmp_path):
 
     book = pytest.importorskip("xlwt").Workbook()
     sheet = book.add_sheet("Data")
-    for row, column, value in [(1, 1, "site"), (1, 2, "age"), (2, 2, 61), (3, 2, 45), (4, 1, "B"), (4, 2, 50)]:
+    for row, column, value in [
+        (1, 1, "site"),
+        (1, 2, "age"),
+        (2, 2, 61),
+        (3, 2, 45),
+        (4, 1, "B"),
+        (4, 2, 50),
+    ]:
         sheet.write(row, column, value)
     sheet.write_merge(2, 3, 1, 1, "A")
     book.save(tmp_path / "merged.xls")
-    assert read_table(tmp_path / "merged.xls").to_dict("list") == {"site": ["A", "A", "B"], "age": [61, 45, 50]}
+    assert read_table(tmp_path / "merged.xls").to_dict("list") == {
+        "site": ["A", "A", "B"],
+        "age": [61, 45, 50],
+    }
 
 
 @pytest.mark.parametrize("name", ["table.csv", "table.parquet"])
@@ -167,6 +189,8 @@ def test_a_long_file_of_numbers_is_read_once_and_only_its_wanted_columns(tmp_pat
         return table
 
     monkeypatch.setattr(delimited, "_arrow_table", recording)
-    monkeypatch.setattr(delimited, "utf8_lines", lambda *arguments: passes.append(1) or utf8_lines(*arguments))
+    monkeypatch.setattr(
+        delimited, "utf8_lines", lambda *arguments: passes.append(1) or utf8_lines(*arguments)
+    )
     np.testing.assert_array_equal(read_table(path, columns=["arm", "y"])["y"], frame["y"])
     assert widths == {2} and len(passes) == 1

@@ -68,7 +68,8 @@ def test_dates_are_refused(saved, spelling):
 
 
 @pytest.mark.parametrize(
-    "spelling", ["EUR {}", "{} EUR", "US${}.50", "£{},000", "{} €", "R$ {},50", "{} kg/m2", "{} years", "{}/80"]
+    "spelling",
+    ["EUR {}", "{} EUR", "US${}.50", "£{},000", "{} €", "R$ {},50", "{} kg/m2", "{} years", "{}/80"],
 )
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_amounts_are_refused(saved, spelling, dtype):
@@ -127,7 +128,12 @@ def test_a_far_code_is_refused_and_the_message_settles_it_either_way(saved, case
     bounds = {"outcome_bounds": (-1e7, 1e7)}
     as_missing, as_real = advised_codes(refusal(data, **bounds))
     assert (as_missing, as_real) == ({column: [code]}, {column: []})
-    for declared, expected in [(as_missing, FEW), ([str(code)], FEW), (as_real, FEW & False), ([], FEW & False)]:
+    for declared, expected in [
+        (as_missing, FEW),
+        ([str(code)], FEW),
+        (as_real, FEW & False),
+        ([], FEW & False),
+    ]:
         rows = rows_of(data, **bounds, missing_values=declared)
         np.testing.assert_array_equal(np.isnan(rows.numbers[:, 0]) | (rows.a < 0), expected)
 
@@ -229,20 +235,28 @@ def test_a_labelled_outcome_is_an_outcome(labelled, labels, codes):
 
 
 def test_a_non_answer_next_to_the_grades_is_not_a_grade(labelled):
-    data = labelled(BASE.assign(y=np.where(FEW, 4, AGE % 3 + 1)), y={1: "Low", 2: "Mid", 3: "High", 4: "Don't know"})
+    data = labelled(
+        BASE.assign(y=np.where(FEW, 4, AGE % 3 + 1)), y={1: "Low", 2: "Mid", 3: "High", 4: "Don't know"}
+    )
     for codes in (advised_codes(refusal(data))[0], {"y": [4]}):
         np.testing.assert_array_equal(rows_of(data, missing_values=codes).y, np.where(FEW, 0, AGE % 3 + 1))
 
 
 @pytest.mark.parametrize("arms", [{}, {"treated": 1}, {"treated": "aspirin"}, {"control": "0"}])
 def test_a_labelled_treatment(labelled, arms):
-    np.testing.assert_array_equal(rows_of(labelled(BASE, a={0: "Placebo", 1: "Aspirin"}), **arms).a, BASE["a"])
+    np.testing.assert_array_equal(
+        rows_of(labelled(BASE, a={0: "Placebo", 1: "Aspirin"}), **arms).a, BASE["a"]
+    )
 
 
 def test_a_count_with_two_labels_is_not_taken_for_categories(tmp_path):
-    write_stata(BASE.assign(x=AGE % 20), path := tmp_path / "table.dta", value_labels={"x": {0: "none", 1: "one"}})
+    write_stata(
+        BASE.assign(x=AGE % 20), path := tmp_path / "table.dta", value_labels={"x": {0: "none", 1: "one"}}
+    )
     assert "value_labels={'x': 'codes'}" in refusal(path)
-    np.testing.assert_array_equal(rows_of(dpate.read_table(path, value_labels={"x": "codes"})).numbers[:, 0], AGE % 20)
+    np.testing.assert_array_equal(
+        rows_of(dpate.read_table(path, value_labels={"x": "codes"})).numbers[:, 0], AGE % 20
+    )
 
 
 # Blanks, order and bounds
@@ -263,12 +277,16 @@ def test_a_series_in_another_order():
         ({"a": BASE["a"], "y": BASE["y"], "x": shuffled["x"]}, {}),
     ]:
         assert re.search("index.*another order.*to_numpy", refusal(data, **changes))
-    np.testing.assert_array_equal(rows_of(shuffled, outcome=BASE["y"].reindex(shuffled.index)).y, shuffled["y"])
+    np.testing.assert_array_equal(
+        rows_of(shuffled, outcome=BASE["y"].reindex(shuffled.index)).y, shuffled["y"]
+    )
 
 
 def test_bounds_that_clip_most_of_the_outcome(saved):
     assert "coded 1 and 2" in refusal(saved(BASE.assign(y=1 + FEW)), outcome_bounds=(0, 1))
-    assert re.search(r"outcome_bounds=\(0, 30\), most", refusal(saved(BASE.assign(y=AGE)), outcome_bounds=(0, 30)))
+    assert re.search(
+        r"outcome_bounds=\(0, 30\), most", refusal(saved(BASE.assign(y=AGE)), outcome_bounds=(0, 30))
+    )
     assert rows_of(saved(BASE.assign(y=AGE)), outcome_bounds=(0, 60)).y.max() == 60
     assert not rows_of(saved(BASE.assign(y=0)), outcome_bounds=(0, 1)).y.any()
 
@@ -291,7 +309,14 @@ def test_a_model_gets_the_columns_own_type(dtype):
     [
         ("nhefs", "qsmk", None, "wt82_71", (-50, 50), "sex race age education smokeintensity smokeyrs wt71"),
         ("cattaneo", "mbsmoke", None, "bweight", (0, 6000), "mmarried mage fbaby medu prenatal1"),
-        ("pension401k", "e401", None, "net_tfa", (-5e4, 2.5e5), "age inc educ fsize marr twoearn db pira hown"),
+        (
+            "pension401k",
+            "e401",
+            None,
+            "net_tfa",
+            (-5e4, 2.5e5),
+            "age inc educ fsize marr twoearn db pira hown",
+        ),
         ("rhc", "swang1", "RHC", "dth30", (0, 1), "cat1 cat2 age income meanbp1 wblc1 hrt1 wtkilo1 surv2md1"),
         ("ist", "RXASP", None, "FDEAD", (0, 1), "AGE SEX RSBP RCONSC RDELAY STYPE COUNTRY"),
         ("rotterdam", "hormon", None, "death", (0, 1), "age meno size grade nodes pgr er chemo"),

@@ -83,11 +83,37 @@ FLOATS = (cycle([1.0, 2.0, 0.1]), [None, 0.5, -99.0, np.inf, -0.0])
 FLAGS = (cycle([True, False, False]), [None, True])
 WORDS = (cycle(["F", "M", "f "]), [None, "F\0x", "\0", "1", "ALL", "Total", "NA", "é"])
 NUMERALS = (cycle(["1", "2", "3"]), [None, "1.5", "01", "1\0", "Refused", "-99"])
-ANYTHING = [None, np.nan, pd.NA, 1.0, 2.5, True, "1", "word", b"\xff", "\ud800", Decimal("1.0"), Decimal("sNaN")]
-ANYTHING += [2**70, 10**5000, [1], {"k": 1}, (1, 2), date(2020, 3, 14), 1j, np.float32(1), np.datetime64("NaT", "s")]
+ANYTHING = [
+    None,
+    np.nan,
+    pd.NA,
+    1.0,
+    2.5,
+    True,
+    "1",
+    "word",
+    b"\xff",
+    "\ud800",
+    Decimal("1.0"),
+    Decimal("sNaN"),
+]
+ANYTHING += [
+    2**70,
+    10**5000,
+    [1],
+    {"k": 1},
+    (1, 2),
+    date(2020, 3, 14),
+    1j,
+    np.float32(1),
+    np.datetime64("NaT", "s"),
+]
 
 PANDAS_TYPES = [
-    *((dtype, WHOLE) for dtype in ["Int8", "UInt64", "int32[pyarrow]", pd.CategoricalDtype([3, 2, 1, 0, 7, 99])]),
+    *(
+        (dtype, WHOLE)
+        for dtype in ["Int8", "UInt64", "int32[pyarrow]", pd.CategoricalDtype([3, 2, 1, 0, 7, 99])]
+    ),
     ("int64", (WHOLE[0], [0, -99, 2**62])),
     ("bool", (FLAGS[0], [True, False])),
     *((dtype, FLOATS) for dtype in ["float64", "float32", "float16", "Float64", "double[pyarrow]"]),
@@ -127,7 +153,9 @@ def test_lists_have_no_type_to_infer(kind, column):
 
 def test_masked_arrays():
     def columns(x):
-        return other_columns(N) | {"x": np.ma.array([cell or 0 for cell in x], mask=[cell is None for cell in x])}
+        return other_columns(N) | {
+            "x": np.ma.array([cell or 0 for cell in x], mask=[cell is None for cell in x])
+        }
 
     check_neighbours(columns, *WHOLE, seed=0)
 
@@ -165,7 +193,9 @@ def test_every_arrow_type(tmp_path, holder, arrow_type):
 def through_read_table(path, options):
     """The way that the command line takes."""
     labels = ["a", *options.get("categorical", []), *([] if options["covariates"] else ["x"])]
-    return dpate.read_table(path, columns=["y", "x"], categorical=labels, missing_values=options.get("missing_values"))
+    return dpate.read_table(
+        path, columns=["y", "x"], categorical=labels, missing_values=options.get("missing_values")
+    )
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -251,7 +281,10 @@ def test_a_later_column_is_never_judged(tmp_path, name, row):
 
 @pytest.mark.parametrize("name", ["table.parquet", "table.sav", "table.dta"])
 def test_a_later_column_may_have_a_byte_that_is_not_text(tmp_path, name):
-    frame, path = pd.DataFrame(other_columns(N)).assign(x=["QQQQ", *cycle(["F", "M"], N - 1)]), tmp_path / name
+    frame, path = (
+        pd.DataFrame(other_columns(N)).assign(x=["QQQQ", *cycle(["F", "M"], N - 1)]),
+        tmp_path / name,
+    )
     if name == "table.parquet":
         frame.to_parquet(path, compression=None)
     else:
@@ -267,7 +300,10 @@ def test_a_folder_name_does_not_type_its_column(tmp_path):
         pd.DataFrame(other_columns(N)).assign(x=x).to_parquet(path, partition_cols=["x"])
         return path
 
-    studies = [dpate.Study(folder(["1"] * 12 + ["2"] * 11 + [last]), **ROLES, covariates=["x"]) for last in ("3", "3.5")]
+    studies = [
+        dpate.Study(folder(["1"] * 12 + ["2"] * 11 + [last]), **ROLES, covariates=["x"])
+        for last in ("3", "3.5")
+    ]
     assert studies[0]._layout == studies[1]._layout
 
 
@@ -284,5 +320,7 @@ def test_one_person_with_several_rows(tmp_path, everyone, one_person):
     for cell in one_person:
         lines = [f"{i // 3};{i % 2};{i % 7};{cell if i < 3 else everyone}" for i in range(N)]
         (path := tmp_path / "visits.csv").write_text("\n".join(["id;a;y;x", *lines]))
-        readings.append(as_read(lambda path=path: dpate.Study(path, **ROLES, covariates=["x"], person="id"), [0, 1, 2]))
+        readings.append(
+            as_read(lambda path=path: dpate.Study(path, **ROLES, covariates=["x"], person="id"), [0, 1, 2])
+        )
     assert None in readings or readings[0] == readings[1]

@@ -17,7 +17,9 @@ FAULTS = {
         'return column.to_numpy(dtype=object), converted["key"]',
         first="one_row",
     ),
-    "one-null-retypes-a-column": Fault("_files/values", "types_mapper=NULLABLE_TYPES.get, ", "", first="one_row"),
+    "one-null-retypes-a-column": Fault(
+        "_files/values", "types_mapper=NULLABLE_TYPES.get, ", "", first="one_row"
+    ),
     "one-fraction-retypes-a-column": Fault(
         "_files/reading",
         "    frame = pd.DataFrame(columns, copy=False)\n",
@@ -43,6 +45,10 @@ FAULTS = {
         "        read_file(self.source.path, ReadOptions(columns=[name], categorical=[name]))\n",
         first="one_row",
     ),
-    "one-row-settles-the-decimal-mark": Fault("_files/decimal_mark", "len(rows) >= 2", "len(rows) >= 1", first="one_row"),
-    "one-word-makes-categories": Fault("_rows/guards", "len(column.word_owners) < 2 or ", "", first="one_row"),
+    "one-row-settles-the-decimal-mark": Fault(
+        "_files/decimal_mark", "len(rows) >= 2", "len(rows) >= 1", first="one_row"
+    ),
+    "one-word-makes-categories": Fault(
+        "_rows/guards", "len(column.word_owners) < 2 or ", "", first="one_row"
+    ),
 }
