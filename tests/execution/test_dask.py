@@ -213,7 +213,9 @@ def test_missing_values_are_honoured_as_in_memory(alone):
 )
 def test_no_cell_of_a_later_column_can_raise(alone, cell):
     def groups(value):
-        tables = Study(cut(with_cells("sex", {7: value})), **NUMBERS)._table.within("sex", ["F", "M"])
+        frame = TABLE.astype({"sex": object})
+        frame.iat[7, frame.columns.get_loc("sex")] = value
+        tables = Study(cut(frame), **NUMBERS)._table.within("sex", ["F", "M"])
         return [[rows.a.tolist() for rows in dask.compute(*table._read())] for table in tables]
 
     assert groups(cell) == groups(None)
@@ -233,9 +235,9 @@ def test_a_null_does_not_respell_the_labels_of_its_partition(alone, tmp_path):
     assert labels_read(None) == labels_read(1)
 
 
-def test_a_column_that_dask_cannot_compute_is_refused_up_front(alone, tmp_path):
-    with_cells("code", {1100: "secret"})[["arm", "y", "x", "code"]].to_csv(tmp_path / "a.csv", index=False)
-    frame = dd.read_csv(tmp_path / "a.csv")
+def test_a_column_that_dask_cannot_compute_is_refused_up_front(alone):
+    frame = cut(with_cells("code", {1100: "secret"}))
+    frame = frame.assign(code=frame["code"].astype(float))
     assert "only the columns that you need" in refusal(frame, **NUMBERS)
     assert Study(frame[["arm", "y", "x"]], **NUMBERS)._table.n == N
 
