@@ -93,7 +93,7 @@ def distinct_values(values: pd.Series) -> tuple[Integers, list[Any]]:
         halves, index = np.unique(values.to_numpy(), return_inverse=True)
         distinct = list(halves)
     else:
-        index, uniques = pd.factorize(values.array)
+        index, uniques = pd.factorize(values)
         distinct = list(np.asarray(uniques))
     return index, [*distinct, None]
 

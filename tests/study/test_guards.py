@@ -1,4 +1,4 @@
-"""Tables that would give a wrong number in silence are refused or read rightly. Honest tables are not refused."""
+"""Tables that would give a wrong number are refused or read rightly, and honest tables are not refused."""
 
 import ast
 import re
@@ -53,11 +53,29 @@ def saved(request, tmp_path):
 
 # Text that is not a category
 
-DATE_SPELLINGS = (
-    "%d/%m/%Y|%m/%d/%y|%d.%m.%Y|%Y/%m/%d|%d%b%Y|%d-%b-%y|%B %d, %Y|%a, %d %b %Y %H:%M:%S GMT|%Y-%m-%d|%b-%Y|%Y-%m"
-    "|%Y-%m-%dT%H:%M:%SZ|%Y-%m-%d %H:%M:%S+01:00|%m/%d/%Y %I:%M %p|%d%b%Y:%H:%M:%S|%Y%m%dT%H%M|%Y-W%W|%H:%M"
-    "|%I:%M:%S %p|%Y年%m月%d日|%a %b %d %H:%M:%S %Y"
-).split("|")
+DATE_SPELLINGS = [
+    "%d/%m/%Y",
+    "%m/%d/%y",
+    "%d.%m.%Y",
+    "%Y/%m/%d",
+    "%d%b%Y",
+    "%d-%b-%y",
+    "%B %d, %Y",
+    "%a, %d %b %Y %H:%M:%S GMT",
+    "%Y-%m-%d",
+    "%b-%Y",
+    "%Y-%m",
+    "%Y-%m-%dT%H:%M:%SZ",
+    "%Y-%m-%d %H:%M:%S+01:00",
+    "%m/%d/%Y %I:%M %p",
+    "%d%b%Y:%H:%M:%S",
+    "%Y%m%dT%H%M",
+    "%Y-W%W",
+    "%H:%M",
+    "%I:%M:%S %p",
+    "%Y年%m月%d日",
+    "%a %b %d %H:%M:%S %Y",
+]
 
 
 @pytest.mark.parametrize("spelling", DATE_SPELLINGS)

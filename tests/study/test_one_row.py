@@ -1,7 +1,7 @@
 """One row never changes how another is read.
 
-Change one row of a table, in any format and with any type of column. Then either `Study` refuses, or every other
-row reaches the mechanism, the user's model and `subgroups` unchanged, with no error and no warning.
+Change one row of a table, in any format and with any type of column. Then either `Study` refuses, or every
+other row reaches the mechanism, the user's model and `subgroups` unchanged, with no error and no warning.
 """
 
 import warnings
@@ -84,29 +84,9 @@ FLAGS = (cycle([True, False, False]), [None, True])
 WORDS = (cycle(["F", "M", "f "]), [None, "F\0x", "\0", "1", "ALL", "Total", "NA", "é"])
 NUMERALS = (cycle(["1", "2", "3"]), [None, "1.5", "01", "1\0", "Refused", "-99"])
 ANYTHING = [
-    None,
-    np.nan,
-    pd.NA,
-    1.0,
-    2.5,
-    True,
-    "1",
-    "word",
-    b"\xff",
-    "\ud800",
-    Decimal("1.0"),
-    Decimal("sNaN"),
-]
-ANYTHING += [
-    2**70,
-    10**5000,
-    [1],
-    {"k": 1},
-    (1, 2),
-    date(2020, 3, 14),
-    1j,
-    np.float32(1),
-    np.datetime64("NaT", "s"),
+    *[None, np.nan, pd.NA, np.datetime64("NaT", "s"), 1.0, 2.5, True, np.float32(1), 2**70, 10**5000, 1j],
+    *["1", "word", b"\xff", "\ud800", Decimal("1.0"), Decimal("sNaN"), date(2020, 3, 14)],
+    *[[1], {"k": 1}, (1, 2)],
 ]
 
 PANDAS_TYPES = [
