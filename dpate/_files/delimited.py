@@ -87,6 +87,7 @@ def _take_records(text: _Text, separator: str, first_row: int, most: int) -> lis
 
 # %% ../../nbs/internals/files/delimited.ipynb #d5b0ac4f
 _COMMON_BLANKS = ["", "NA", ".", "N/A", "#N/A", "NULL", "null"]  # the other spellings take a slower path
+_BYTES_PER_THREAD = 2**19  # a chunk holds four of these, so several cores can share it
 
 
 def _quoted_properly(chunk: bytes, separator: str) -> bool:
@@ -115,10 +116,10 @@ def _arrow_table(chunk: bytes, separator: str, width: int, request: Request) -> 
             return pyarrow.csv.read_csv(
                 pa.BufferReader(chunk),
                 pyarrow.csv.ReadOptions(
-                    column_names=list(map(str, range(width))), block_size=len(chunk) + 1, use_threads=False
+                    column_names=list(map(str, range(width))), block_size=_BYTES_PER_THREAD
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=separator, ignore_empty_lines=False, newlines_in_values=True
+                    delimiter=separator, ignore_empty_lines=False, newlines_in_values=b'"' in chunk
                 ),
                 pyarrow.csv.ConvertOptions(
                     column_types=types,

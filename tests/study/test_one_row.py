@@ -56,7 +56,7 @@ def as_read(make_study, changed_rows):
 
 
 def check_neighbours(make_data, column, cells, seed, uses=USES, opened=lambda data, options: data):
-    """Put each cell in one row of the column. All the tables that are accepted must agree on the other rows."""
+    """Put each cell in one row of the column. All accepted tables must agree on the other rows."""
     row = int(np.random.default_rng(seed).choice([0, len(column) // 2, len(column) - 1]))
     readings = {use: [] for use in uses}
     for cell in [column[row], *cells]:
