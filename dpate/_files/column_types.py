@@ -99,15 +99,17 @@ def check_stray_words(column: TextColumn, rows: Integers, *, may_be_categories: 
             f"Column {column.name!r} has {cell} in row {rows[row]}, which has too many digits to be held as "
             f"a number. If the column holds identifiers or codes, say so: categorical=[{column.name!r}]."
         )
+    n_different = int(column.is_number.sum())
+    if not meant_as_numbers(words, n_words=n_words, n_numbers=n_numbers, n_different=n_different):
+        return
     if holds_amounts(words, n_words=n_words, n_numbers=n_numbers):
         raise ValueError(amounts_message(column.name, words, may_be_categories=may_be_categories))
-    if meant_as_numbers(words, n_words=n_words, n_numbers=n_numbers, n_different=int(column.is_number.sum())):
-        first_row = int(rows[column.first_cell(column.is_word)[0]])
-        raise ValueError(
-            stray_words_message(
-                column.name, words, n_rows=n_words, first_row=first_row, may_be_categories=may_be_categories
-            )
+    first_row = int(rows[column.first_cell(column.is_word)[0]])
+    raise ValueError(
+        stray_words_message(
+            column.name, words, n_rows=n_words, first_row=first_row, may_be_categories=may_be_categories
         )
+    )
 
 
 def check_decimal_mark(column: TextColumn, rows: Integers, mark: str, *, is_settled: bool) -> None:

@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 
 from .._arrays import Integers
 from .cells import Cells, as_floats, is_string
-from .limits import check_shape
+from .limits import Refusal, check_shape
 
 # %% ../../nbs/internals/files/grids.ipynb #04f370d6
 HEAD = 200  # the rows that are searched for the separator and the header
@@ -115,6 +115,8 @@ def typed_grid(
 ) -> Grid:
     """The grid of a file with these column names. `read` fetches some of the columns by name."""
     check_shape(1, len(names))
+    if not names:
+        raise Refusal("The table has no columns. Check that it is the right file.")
 
     def blocks(request: Request) -> Iterator[Block]:
         columns = read([names[j] for j in request.positions])

@@ -113,7 +113,7 @@ def _r_column(column: Any, name: str) -> Cells:
     stored = column if isinstance(column, _RObject) else _RObject(column, {"class": []})
     values = stored.value
     if not isinstance(values, np.ndarray) or values.ndim != 1 or values.dtype.kind not in "biufOUS":
-        raise Refusal(f"Column {name!r} holds lists or a matrix. Give each item a column of its own.")
+        raise Refusal(f"Column {name!r} holds lists, a matrix or complex numbers. Leave it out.")
     if values.dtype.kind in "OUS":
         return _r_text(values)
     gaps, values = np.ma.getmaskarray(values), np.asarray(values)

@@ -28,6 +28,7 @@ _MEANS_MISSING = re.compile(
     r"|keine angabe|wei(?:ß|ss) nicht|verweigert|trifft nicht zu|ne sait pas|refus|non[- ]réponse|no sabe"
     r"|no contesta|não sabe|ignorado)\b.*"
 )
+_HIGHEST_ANSWER = 90  # 98 for "Don't know" is a missing code even beside 97 for "97 or older"
 _FEW_CODES = 2  # two labels that are not neighbours mark the ends of a scale, such as 0 "none" and 10 "worst"
 
 
@@ -48,7 +49,8 @@ class ValueLabels:
         """
         doubtful = {code for code, text in declared.items() if _MEANS_MISSING.fullmatch(caseless(text))}
         real = [code for code in declared if code not in doubtful]
-        missing = [code for code in doubtful if code < 0 or not real or code > max(real) + 1]
+        low, high = (max(min(real) - 1, 0), min(max(real) + 1, _HIGHEST_ANSWER)) if real else (1, 0)
+        missing = [code for code in doubtful if not low <= code <= high]
         missing += [code for code, text in declared.items() if {label(code), label(text)} & user_codes]
         kept = {code: tidy(text) for code, text in sorted(declared.items()) if code not in missing}
         uses = Counter(map(label, kept.values()))

@@ -60,6 +60,13 @@ def _distinct_objects(cells: NDArray[np.object_]) -> tuple[Integers, list[Any]]:
     return index, list(cells[example_rows])
 
 
+def _date_or_none(cell: Any) -> object:
+    try:
+        return cell.as_py()
+    except (OverflowError, ValueError):  # a year that Python's dates cannot hold
+        return None
+
+
 def _distinct_arrow(cells: Any) -> tuple[Integers, list[Any]]:
     cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     if pa.types.is_dictionary(cells.type):
@@ -73,8 +80,8 @@ def _distinct_arrow(cells: Any) -> tuple[Integers, list[Any]]:
     index = encoded.indices.fill_null(-1).to_numpy()
     if is_text:  # decoded here, since Arrow would raise on a cell that is not valid UTF-8
         return index, [cell.decode(errors="replace") for cell in encoded.dictionary.to_pylist()]
-    if pa.types.is_timestamp(cells.type) and cells.type.tz:
-        return index, list(to_pandas(encoded.dictionary))
+    if pa.types.is_temporal(cells.type):
+        return index, list(map(_date_or_none, encoded.dictionary))
     return index, list(encoded.dictionary.to_numpy(zero_copy_only=False))
 
 
@@ -85,7 +92,9 @@ def distinct_values(values: pd.Series) -> tuple[Integers, list[Any]]:
             pd.Series(values.cat.categories, dtype=values.cat.categories.dtype)
         )
         return np.append(level_index, -1)[values.array.codes], distinct
-    if isinstance(values.array, pd.arrays.ArrowExtensionArray):
+    if isinstance(values.array, pd.arrays.ArrowExtensionArray) or isinstance(
+        values.dtype, pd.DatetimeTZDtype
+    ):
         index, distinct = _distinct_arrow(pa.array(values.array))
     elif values.dtype == object or isinstance(values.dtype, pd.StringDtype):
         index, distinct = _distinct_objects(values.to_numpy(dtype=object))

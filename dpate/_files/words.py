@@ -142,5 +142,6 @@ def amounts_message(name: Hashable, words: Iterable[str], *, may_be_categories: 
     otherwise = f" If they are categories, say so: categorical=[{name!r}]." if may_be_categories else ""
     return (
         f"Column {name!r} should hold plain numbers, but has amounts such as {listing(examples)}. "
-        f"Remove the currency, unit or sign, so that each cell is one number.{otherwise}"
+        "Write each as one plain number in the same unit, with a minus sign in front if it is "
+        f"negative.{otherwise}"
     )

@@ -81,7 +81,7 @@ def _is_far(code: float, gap: float, count: int, ends: Extremes, n_numbers: int)
     if gap < _SMALLEST_GAP:
         return False
     if abs(code) < 10:
-        return is_common and gap > spread * (0.5 if code == 9 else 2)
+        return gap > spread * (3 if not is_common else 0.5 if code == 9 else 2)
     return gap > spread * (0.5 if is_common else 1 if count > 1 else 3)
 
 
@@ -93,10 +93,14 @@ def far_codes(ends: Extremes, n_numbers: int) -> list[float]:
     below = sorted((code for code in ends.beyond if code < ends.low), reverse=True)
     above = sorted(code for code in ends.beyond if code > ends.high)
     for nearest, codes in ((ends.low, below), (ends.high, above)):
+        companions: list[float] = []
         for position, code in enumerate(codes):
-            if _is_far(code, abs(code - nearest), ends.beyond[code], ends, n_numbers):
-                found += codes[position:]
+            gap = abs(code - nearest)
+            if _is_far(code, gap, ends.beyond[code], ends, n_numbers):
+                found += companions + codes[position:]
                 break
-            if ends.beyond[code] > 1 or abs(code - nearest) < _SMALLEST_GAP:
+            if code in (7, 8) and gap > 1 and ends.beyond[9] > 1:  # as in a scale from 1 to 5, with 8 and 9
+                companions.append(code)
+            elif ends.beyond[code] > 1 or gap < _SMALLEST_GAP:
                 nearest = code
     return sorted(found)

@@ -6,6 +6,7 @@
 __all__ = ['with_labels_for_codes', 'outcome_as_codes', 'with_labelled_arms', 'check_value_labels', 'check_decimal_witnesses']
 
 # %% ../../nbs/internals/study/file_notes.ipynb #86767010
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,11 @@ from .._rows.columns import YES_OR_NO, person_numbers
 from .._rows.rows import Layout
 
 # %% ../../nbs/internals/study/file_notes.ipynb #6dfa9281
+_CONTROL = re.compile(
+    r"(control|placebo|sham|usual care|untreated|unexposed|no|none|not|non|never)\b|non[a-z]"
+)
+
+
 def _codes(frame: pd.DataFrame, name: Hashable) -> dict[str | None, float]:
     """The code of each label of a column, by normal form, if the column was read as labels."""
     noted: Mapping[str, float] = frame.attrs.get(FILE_NOTES, {}).get("value_labels", {}).get(name, {})
@@ -46,7 +52,7 @@ def with_labels_for_codes(missing: MissingCodes, frame: pd.DataFrame) -> Missing
 def outcome_as_codes(values: pd.Series, frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """The outcome, with codes in place of any value labels."""
     codes = _codes(frame, name)
-    if not codes or (len(codes.keys() & YES_OR_NO.keys()) == 2):
+    if len(codes.keys() & YES_OR_NO.keys()) == 2 or all(as_number(text) is not None for text in codes):
         return values
     measured = ValueLabels({code: text or "" for text, code in codes.items()}).measured_codes
     return pd.Series(map_cells(lambda value: measured.get(label(value) or "", value), values), dtype=object)
@@ -57,7 +63,8 @@ def with_labelled_arms(layout: Layout, frame: pd.DataFrame) -> Layout:
     codes = _codes(frame, layout.treatment)
     label_of = {label(code): text for text, code in codes.items()}
     if layout.treated is None and layout.control is None:
-        is_plain = label_of.keys() == {"0", "1"} and not codes.keys() <= YES_OR_NO.keys()
+        is_control = {code: bool(_CONTROL.match(text or "")) for code, text in label_of.items()}
+        is_plain = is_control == {"0": True, "1": False}
         return replace(layout, treated=label_of["1"]) if is_plain else layout
 
     def named(arm: Any) -> Any:

@@ -118,6 +118,45 @@ def test_r_types(tmp_path):
         read_table(tmp_path / "b.rds")
 
 
+def r_value(values, **attributes):
+    """A vector in R's text format for saved objects: of texts, of numbers, or of vectors given as text."""
+    kind = 16 if isinstance(values[0], str) else 19 if isinstance(values[0], list) else 14
+    has_class, has_attributes = 256, 512
+    lines = [kind + has_class * ("class" in attributes) + has_attributes * bool(attributes), len(values)]
+    for value in values:
+        lines += [262153, len(value), value] if kind == 16 else value if kind == 19 else [value]
+    for name, value in attributes.items():
+        lines += [1026, 1, 262153, len(name), name, *value]
+    return lines + [254] * bool(attributes)
+
+
+def test_r_columns_with_a_class(tmp_path):
+    pytest.importorskip("rdata")
+
+    def with_class(*names):
+        return {"class": r_value(names)}
+
+    labels = r_value([1, 2, 9], names=r_value(["male", "female", "Refused"]))
+    columns = {
+        "sex": r_value([1, 2, 9], labels=labels, **with_class("haven_labelled", "vctrs_vctr", "double")),
+        "age": r_value(
+            [61, 0, 45], na_values=r_value([0]), **with_class("haven_labelled_spss", "haven_labelled")
+        ),
+        "seen": r_value([18262, 18263, 18300], **with_class("Date")),
+        "id": r_value(np.array([1, 2**60, 2**60 + 1]).view(float).tolist(), **with_class("integer64")),
+    }
+    frame = r_value(
+        list(columns.values()), names=r_value(list(columns)), **with_class("tbl_df", "data.frame")
+    )
+    table = read_table(save(tmp_path, "\n".join(map(str, ["A", 2, 262146, 131840, *frame, ""])), "a.rds"))
+    assert table.astype(object).where(table.notna(), None).to_dict("list") == {
+        "sex": ["male", "female", None],
+        "age": [61, None, 45],
+        "seen": [18262, 18263, 18300],
+        "id": [1, 2**60, 2**60 + 1],
+    }
+
+
 def test_merged_cells_fill_their_rows(tmp_path):
     frame = people(30).dropna(subset="town").sort_values(["arm", "town"])
     frame.set_index(["arm", "town", "id"]).to_excel(tmp_path / "merged.xlsx")

@@ -92,7 +92,7 @@ def test_dates_are_refused(saved, spelling):
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_amounts_are_refused(saved, spelling, dtype):
     x = pd.Series([spelling.format(age) for age in AGE], dtype=dtype)
-    assert re.search("'x' should hold plain numbers.*Remove the currency", refusal(saved(BASE.assign(x=x))))
+    assert re.search("'x' should hold plain numbers.*one plain number", refusal(saved(BASE.assign(x=x))))
 
 
 def test_an_identifier_is_refused_unless_it_is_declared(saved):
@@ -130,6 +130,7 @@ CODED = {
     "-9 among ages": (AGE, -9),
     "-1 among ages": (AGE, -1),
     "999 among ages": (AGE, 999),
+    "9 among five grades": (AGE % 5 + 1, 9),
     "9 among 0 and 1": (AGE % 2, 9),
     "9999 among birth weights": (rng.normal(3300, 550, N).round(), 9999),
     "-999 among scores": (rng.normal(size=N), -999),
@@ -174,6 +175,7 @@ HONEST_NUMBERS = {
     "a change score": rng.integers(-9, 10, N),
     "counts": np.r_[rng.poisson(0.5, N - 1), 9],
     "a percentage": rng.integers(0, 100, N),
+    "an even scale": rng.choice([-4, 0, 4], N),
     "doubling doses": rng.choice([0, 1, 2, 4, 8], N),
 }
 
@@ -265,6 +267,13 @@ def test_a_labelled_treatment(labelled, arms):
     np.testing.assert_array_equal(
         rows_of(labelled(BASE, a={0: "Placebo", 1: "Aspirin"}), **arms).a, BASE["a"]
     )
+
+
+def test_codes_in_alphabetical_order_are_not_taken_at_their_word(labelled):
+    """pandas writes a category with the codes 0, 1 and so on, whatever its labels are."""
+    assert "treated='drug'" in refusal(labelled(BASE, a={0: "drug", 1: "placebo"}))
+    rows = rows_of(labelled(BASE.assign(y=AGE % 3), y={0: "1", 1: "2", 2: "4"}))
+    np.testing.assert_array_equal(rows.y, 2 ** (AGE % 3))
 
 
 def test_a_count_with_two_labels_is_not_taken_for_categories(tmp_path):

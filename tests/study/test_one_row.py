@@ -150,6 +150,7 @@ ARROW_TYPES = {
     pa.large_string(): NUMERALS,
     pa.dictionary(pa.int32(), pa.string()): WORDS,
     pa.decimal128(5, 1): (cycle([Decimal(1), Decimal(2)]), [None, Decimal("2.5")]),
+    pa.timestamp("ms", "Europe/Berlin"): (cycle([0, 10**12]), [None, 2**55]),
     pa.date32(): (cycle([date(2020, 3, 14), date(2021, 1, 1)]), [None, 2**30]),
 }
 
