@@ -6,8 +6,10 @@
 __all__ = ['MECHANISMS']
 
 # %% ../../nbs/theory/mechanisms/catalogue.ipynb #5b3107b4
+from .boosted.description import BOOSTED
+
 from .adaptive.description import ADAPTIVE
 from .ensemble.description import ENSEMBLE
 
 # %% ../../nbs/theory/mechanisms/catalogue.ipynb #ad77f27b
-MECHANISMS = {description.name: description for description in (ADAPTIVE, ENSEMBLE)}
+MECHANISMS = {description.name: description for description in (BOOSTED, ADAPTIVE, ENSEMBLE)}

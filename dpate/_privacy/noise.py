@@ -24,6 +24,15 @@ def _opendp_gaussian(values: NDArray[np.float64], sd: float) -> NDArray[np.float
     return np.array(mechanism(values.tolist()), dtype=float)
 
 
+def _opendp_discrete_gaussian(values: NDArray[np.int64], sd: float) -> NDArray[np.int64]:
+    from opendp import domains, measurements, metrics, mod
+
+    mod.enable_features("contrib")
+    domain = domains.vector_domain(domains.atom_domain(T="i64"))
+    mechanism = measurements.make_gaussian(domain, metrics.l2_distance(T=float), scale=sd)
+    return np.array(mechanism(values), dtype=np.int64)
+
+
 def _opendp_softmax(scores: NDArray[np.float64]) -> int:
     from opendp import domains, measurements, measures, metrics, mod
 
@@ -34,6 +43,14 @@ def _opendp_softmax(scores: NDArray[np.float64]) -> int:
     return int(mechanism(np.ascontiguousarray(scores)))
 
 # %% ../../nbs/theory/privacy/noise.ipynb #5fc333b1
+_GRID_STEPS = 2.0**26  # to each unit
+_GRID_REACH = 2.0**35  # with its noise, a value this large still fits in 64 bits
+_GRID_SDS = (
+    2.0**-4,
+    2.0**28,
+)  # the grid is fine enough for noise above the first, and wide enough below the last
+
+
 class Noise:
     """The source of all privacy noise in one call."""
 
@@ -49,6 +66,16 @@ class Noise:
         if self._rng is None:
             return _opendp_gaussian(exact, sd)
         return exact + self._rng.normal(0, sd, exact.shape)
+
+    def gaussian_on_grid(
+        self, values: NDArray[np.float64], sensitivity: float, zeta: float
+    ) -> NDArray[np.float64]:
+        """As `gaussian`, and ten times as fast, for a vector whose sensitivity is at least 1."""
+        sd = gaussian_sd(sensitivity + math.sqrt(len(values)) / _GRID_STEPS, zeta)
+        if self._rng is not None or not _GRID_SDS[0] < sd < _GRID_SDS[1]:
+            return self.gaussian(values, sensitivity, zeta)
+        steps = np.rint(values.clip(-_GRID_REACH, _GRID_REACH) * _GRID_STEPS).astype(np.int64)
+        return _opendp_discrete_gaussian(steps, sd * _GRID_STEPS) / _GRID_STEPS
 
     def choose(self, losses: NDArray[np.float64], log_prior: NDArray[np.float64], zeta: float) -> int:
         """A zeta-GDP choice of a candidate with a low loss; one person moves each loss by at most 1."""
