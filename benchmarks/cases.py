@@ -1,8 +1,9 @@
 """Simulated studies whose true effect is known, for measuring accuracy and coverage.
 
 A case says how the covariates are drawn, and gives each row's true propensity and true mean outcome in both
-arms. That also gives the *oracle*: AIPW with the true models on the same rows, whose error no method can expect
-to beat. `DEVELOPMENT` cases were used to set the constants of `Boosted`. `HELD_OUT` cases were not.
+arms. That also gives the *oracle*: AIPW with the true models on the same rows, whose error no method can
+expect to beat. `DEVELOPMENT` cases were used to set the constants of `Boosted`.
+`HELD_OUT` cases were not.
 """
 
 from collections.abc import Callable
@@ -132,7 +133,7 @@ _MEAN_BILL = 167.7  # of a lognormal(4, 1.5) bill, clipped at 20,000
 
 def _skewed_costs(rng: Generator, n: int) -> People:
     def costs(mean: Floats) -> Floats:
-        return rng.binomial(1, mean / _MEAN_BILL) * np.minimum(rng.lognormal(4, 1.5, n), 20_000)
+        return np.where(rng.binomial(1, mean / _MEAN_BILL), rng.lognormal(4, 1.5, n).clip(max=20_000), 0.0)
 
     return People(np.empty((n, 0)), 0.15, 0.1 * _MEAN_BILL, 0.13 * _MEAN_BILL, costs)
 
@@ -162,10 +163,9 @@ def _registry(rng: Generator, n: int) -> People:
     visits, smoker = rng.negative_binomial(1, 0.25, n), rng.choice(["never", "former", "current"], n)
     region, unweighed = rng.choice(40, n, p=np.arange(1, 41) / 820), rng.random(n) < 0.2
     bmi = np.where(unweighed, np.nan, rng.normal(27, 4.5, n))
-    frailty = (
-        0.025 * (age - 55) * np.where(smoker == "current", 1.6, 1) + 0.4 * np.log1p(visits) + 0.4 * np.sin(region)
-        - 0.3 * (np.log(income + 100) - 10.2) + np.nan_to_num(0.012 * (bmi - 25) ** 2, nan=0.6).clip(max=1.5) - 0.8
-    )  # fmt: skip
+    frailty = 0.025 * (age - 55) * np.where(smoker == "current", 1.6, 1) + 0.4 * np.log1p(visits) - 0.8
+    frailty += 0.4 * np.sin(region) - 0.3 * (np.log(income + 100) - 10.2)
+    frailty += np.nan_to_num(0.012 * (bmi - 25) ** 2, nan=0.6).clip(max=1.5)
     columns = {"age": age, "income": income, "visits": visits, "smoker": smoker, "bmi": bmi}
     table = pd.DataFrame(columns | {"region": np.char.add("region ", region.astype(str))})
     propensity = expit(0.7 * frailty + 0.6 * (age >= 65) - 1)
@@ -191,9 +191,7 @@ def _small_study(rng: Generator, n: int) -> People:
     table = pd.DataFrame({"age": rng.normal(60, 12, n).round(), "sex": rng.choice(["F", "M"], n)})
     table["score"] = rng.integers(0, 11, n)
     severity = (table["age"] - 60) / 25 + 0.3 * (table["sex"] == "M") + (table["score"] - 5) / 12
-    return People(
-        table, expit(severity.to_numpy()), *np.add.outer([0, 0.5], severity.to_numpy()), _normal(rng)
-    )
+    return People(table, expit(severity), severity, severity + 0.5, _normal(rng))
 
 
 def _three_way(rng: Generator, n: int) -> People:

@@ -47,6 +47,7 @@ if _typing.TYPE_CHECKING:
     from dpate._estimators.estimators import GFormula as GFormula
     from dpate._files.reading import read_table as read_table
     from dpate._mechanisms.adaptive.mechanism import Adaptive as Adaptive
+    from dpate._mechanisms.boosted.mechanism import Boosted as Boosted
     from dpate._mechanisms.ensemble.mechanism import Ensemble as Ensemble
     from dpate._results.inspection import Inspection as Inspection
     from dpate._results.ledger import BudgetExceeded as BudgetExceeded

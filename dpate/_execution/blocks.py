@@ -147,7 +147,7 @@ class Grouping(NamedTuple):
 
 
 def open_blocks(table: Table, groupings: Sequence[Grouping]) -> Callable[[int], Summable]:
-    """Fetch the columns that form subgroups, and return a way to deal the table, given a source of entropy."""
+    """Fetch the columns that form subgroups, and return a way to deal the table from some entropy."""
     if not isinstance(table, MemoryTable):
         raise ValueError("Boosted needs a table in memory. With a Dask DataFrame, use mechanism=Adaptive().")
     groups = np.full((len(groupings), len(table.rows)), -1, dtype=np.int32)

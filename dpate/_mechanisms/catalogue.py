@@ -6,9 +6,8 @@
 __all__ = ['MECHANISMS']
 
 # %% ../../nbs/theory/mechanisms/catalogue.ipynb #5b3107b4
-from .boosted.description import BOOSTED
-
 from .adaptive.description import ADAPTIVE
+from .boosted.description import BOOSTED
 from .ensemble.description import ENSEMBLE
 
 # %% ../../nbs/theory/mechanisms/catalogue.ipynb #ad77f27b

@@ -13,6 +13,8 @@ from functools import partial
 from itertools import combinations
 
 import numpy as np
+
+from ..._arrays import Floats
 from ..._execution.blocks import Sample
 from .covariates import MOST_USEFUL_ZETA, Covariates
 from .features import Arm, Feature, Label, Numeric
@@ -24,13 +26,17 @@ from .scales import Scale
 from .search import Candidates
 from .steps import Fit, Huber, Loss, Table, table_step
 
-from ..._arrays import Floats
-
 # %% ../../../nbs/theory/mechanisms/boosted/booster.ipynb #00f58810
 _NO_STEP = Fit(np.zeros(0), evidence=0.0, gain=0.0)
 _LONGEST_STEP = 3.0  # in units of the loss's scale
 _MOST_KNOTS = {"search": (33, 9), "fit": (81, 19)}  # on a line, and along each side of a plane
 _LEADING_TERM = 0.1  # a covariate with this part of a linear step is worth a closer look, as a curve
+
+
+def _balance(view: View) -> float:
+    """For a view by arm, the smaller arm's size beside that of an even split. Otherwise 1."""
+    first = view[0]
+    return 2 * min(first.treated_share, 1 - first.treated_share) if isinstance(first, Arm) else 1.0
 
 
 @dataclass(eq=False)
@@ -60,8 +66,9 @@ class Booster:
         return self.gate.left - share >= self.reserve
 
     def _n_knots(self, view: View, share: float, sample: Sample) -> int:
-        against_noise = self.weight(sample) / (15 * self.gate.noise_sd(2, share) + 1e-9)
-        n_cells = min(against_noise, 0.2 * math.sqrt(self.weight(sample) / self.loss.variance))
+        weight = self.weight(sample) * _balance(view)
+        against_noise = weight / (15 * self.gate.noise_sd(2, share) + 1e-9)
+        n_cells = min(against_noise, 0.2 * math.sqrt(weight / self.loss.variance))
         wanted = 1.7 * math.sqrt(n_cells) if is_plane(view) else n_cells
         return int(np.clip(wanted, 5, _MOST_KNOTS[sample][is_plane(view)])) | 1  # odd, with one at the centre
 
@@ -80,7 +87,7 @@ class Booster:
             return _NO_STEP
         least_size *= (self.loss.scale / self.loss.unit) ** 2
         if origin == LINEAR:
-            return self._linear_step(share, sample, least_size)
+            return self._linear_step(share, sample, 4 * least_size)  # shared among all the terms
         view = salted or tuple(f.resalted(self.rng) if isinstance(f, Label) else f for f in origin)
         table = Table(self.loss, self.model, view, self._n_knots(view, share, sample))
         fit = table_step(table, self.gate.sum(table, share, sample), least_size)
@@ -140,7 +147,9 @@ class ClippedBooster(Booster):
         query = Histogram(partial(self.loss.residuals, self.model), doubling_knots(reach))
         noisy, weight = self.gate.sum(query, self.clip_share, "search"), self.weight("search")
         total = read_total(noisy.values[0], noisy.sd, reach)
-        size = np.clip(math.sqrt(total.squares / weight), self.loss.clip / 3, self.width / 2)
+        change = max(math.sqrt(total.squares / weight) / self.loss.clip, 1 / 3)
+        trust = 1 / (1 + (50 * noisy.sd / weight) ** 2)  # in a small study, the tails are mostly noise
+        size = min(self.loss.clip * change**trust, self.width / 2)
         self.loss, self._gains_at_last_look = replace(self.loss, clip=float(size)), sum(self.gains.values())
         return total.value**3 / (total.value**2 + total.noise_variance + 1e-300) / weight
 
@@ -221,7 +230,7 @@ def _appetite(booster: Booster, view: View) -> float:
     """How much budget a view needs beside a single curve: more, the more numbers it has to learn."""
     if view == LINEAR:
         return 0.4 * math.sqrt(booster.covariates.design.size) if booster.covariates.design else 0.0
-    return 1.5 if len(view) == 2 else 2.5 if isinstance(view[0], Label) else 1.0
+    return 1.5 / math.sqrt(_balance(view)) if len(view) == 2 else 2.5 if isinstance(view[0], Label) else 1.0
 
 
 def refit(booster: Booster, importance: Mapping[View, float], budget: float, least_size: float) -> None:

@@ -13,14 +13,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+
+from ..._arrays import Floats, Integers
 from ..._execution.blocks import Block
 from .features import Arm, Feature, Group, Label, Number
 from .gate import Counts, Gate
 from .linear import Curvature, Design, private_curvatures, private_design
 from .mean import Groups
 from .scales import private_row_cap, private_scale
-
-from ..._arrays import Floats, Integers
 from ..._rows.rows import Schema
 
 # %% ../../../nbs/theory/mechanisms/boosted/covariates.ipynb #6682bc5b

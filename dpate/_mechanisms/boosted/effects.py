@@ -11,23 +11,23 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+
+from ..._arrays import Floats, Integers
 from ..._execution.blocks import Block
 from .covariates import ArmSizes, private_arm_sizes
 from .fitting import FittedModels, treatment_of
 from .gate import Counts, Gate
-from .interval import bias_allowance, margins, private_adjustment
+from .interval import Adjustment, bias_allowance, margins, private_adjustment
 from .mean import Groups, private_totals
 from .ratio import Ratio, private_ratios
 from .scores import COUNT_REACH, POPULATIONS, average_effect, risk_ratio
-
-from ..._arrays import Floats, Integers
 from ..contract import MechanismOutput, Noisy
 
 # %% ../../../nbs/theory/mechanisms/boosted/effects.ipynb #3df12146
 class ModelChecks(NamedTuple):
     """What is known of the models' fit. It serves every effect that is estimated from them."""
 
-    adjustment: float
+    adjustment: Adjustment
     poor_overlap: float  # the share of rows with extreme odds of treatment, if it is clearly large
 
 
@@ -42,7 +42,7 @@ def _is_extreme(models: FittedModels, block: Block) -> Integers:
 def check_models(gate: Gate, models: FittedModels) -> ModelChecks:
     """Measure the adjustment and the overlap, for 1.5% of the budget that the models had."""
     if not models.n_covariates:
-        return ModelChecks(adjustment=0.0, poor_overlap=0.0)
+        return ModelChecks(Adjustment(), poor_overlap=0.0)
     noisy = gate.sum(Counts(partial(_is_extreme, models), 2), 0.003 * models.budget, "search")
     extreme, total = float(noisy.values[1]), max(float(noisy.values.sum()), 1)
     is_poor = extreme - 3 * noisy.sd > _MANY_EXTREME * total

@@ -14,10 +14,10 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from ..._execution.blocks import Block
-from .scales import Scale
 
 from ..._arrays import Floats, Integers
+from ..._execution.blocks import Block
+from .scales import Scale
 
 # %% ../../../nbs/theory/mechanisms/boosted/features.ipynb #5a7ba1b2
 class Basis(NamedTuple):

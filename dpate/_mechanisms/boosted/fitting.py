@@ -13,6 +13,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
+
+from ..._arrays import Floats
 from ..._execution.blocks import Block
 from .booster import Booster, ClippedBooster, refit, search
 from .covariates import ArmSizes, Covariates, count_arms, private_covariates
@@ -22,9 +25,6 @@ from .mean import Histogram
 from .models import Model, Predicted, View, without_arm
 from .scales import RowValues, private_scale
 from .steps import Huber, Logistic
-from scipy.special import expit, logit
-
-from ..._arrays import Floats
 from ..._rows.rows import Schema
 
 # %% ../../../nbs/theory/mechanisms/boosted/fitting.ipynb #3b4dc63f
@@ -148,17 +148,17 @@ def set_up(
 class _Shares(NamedTuple):
     small_step: float = 0.012  # along one view with few knots
     linear: float = 0.016
-    outcome_search: float = 0.15
-    outcome_refit: float = 0.19
-    chance_search: float = 0.06
-    chance_first_refit: float = 0.04
-    chance_refit: float = 0.135
+    outcome_search: float = 0.135
+    outcome_refit: float = 0.175
+    chance_search: float = 0.05
+    chance_first_refit: float = 0.035
+    chance_refit: float = 0.115
 
     def times(self, factor: float) -> "_Shares":
         return _Shares(*(factor * share for share in self))
 
 
-_LEAST_SIZES = {"first": 0.02, "chance": 0.25, "outcome": 0.35}  # of the prior, in the refits
+_LEAST_SIZES = {"first": 0.02, "chance": 0.12, "outcome": 0.35}  # of the prior, in the refits
 _TWO_SWEEPS = 60_000  # with this much information, each refit is made twice
 
 
@@ -256,7 +256,9 @@ def fit_models(
     return FittedModels(
         outcome=outcome.model,
         treatment=Chance(treatment.model, reach),
-        observation=observation and Chance(observation.model, reach + max(observation.model.start - 1, 0)),
+        observation=Chance(observation.model, reach + max(observation.model.start - 1, 0))
+        if observation
+        else None,
         bounds=schema.bounds,
         residual_size=math.sqrt(loss.rate * (1 - loss.rate)) if isinstance(loss, Logistic) else loss.scale,
         sizes=sizes,

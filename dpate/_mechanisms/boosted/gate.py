@@ -14,10 +14,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from ..._execution.blocks import Block, Sample, Summable, sample_share
 from numpy.typing import ArrayLike
 
 from ..._arrays import Floats, Integers
+from ..._execution.blocks import Block, Sample, Summable, sample_share
 from ..._privacy.gdp import gaussian_sd
 from ..._privacy.noise import Noise
 
@@ -107,7 +107,7 @@ class Gate:
         return gaussian_sd(sensitivity * _ROUNDING_ROOM, self.zeta * math.sqrt(share))
 
     def share_for(self, precision: float, least: float, most: float) -> float:
-        """The share at which noise for a sensitivity of 1 is the search sample over `precision`, in limits."""
+        """The share, within limits, at which a count's noise is one part in `precision` of the sample."""
         return min(max((precision / (self.size("search") * self.zeta)) ** 2, least), most)
 
 # %% ../../../nbs/theory/mechanisms/boosted/gate.ipynb #10ac53fe

@@ -13,6 +13,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+
+from ..._arrays import Floats
 from ..._execution.blocks import Block
 from dpate._mechanisms.boosted.features import (
     BLANK,
@@ -27,8 +29,6 @@ from dpate._mechanisms.boosted.features import (
 from .gate import Gate, NoisySum, Query, fixed
 from .models import Model
 from .steps import Fit, Loss, posterior_step
-
-from ..._arrays import Floats
 
 # %% ../../../nbs/theory/mechanisms/boosted/linear.ipynb #d6d0c0a3
 _LINEAR_REACH = 2.5  # spreads; a value beyond this counts as this in a linear term
@@ -180,7 +180,7 @@ def _denoised(matrix: Floats, spread: float) -> Curvature:
 
 
 def private_curvatures(gate: Gate, design: Design, weight: float, share: float) -> dict[int, Curvature]:
-    """The curvature of the design with and without the treatment, by its size. `weight` is the search sample's."""
+    """The design's curvature with and without the treatment, by size. `weight` is the search sample's."""
     noisy, upper = gate.sum(Products(design), share, "search"), np.zeros((design.size, design.size))
     upper[np.triu_indices(design.size)] = noisy.values
     scale = design.radius**2 / weight

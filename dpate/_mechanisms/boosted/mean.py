@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from ..._arrays import Floats, Integers
 from ..._execution.blocks import Block, Sample
 from .gate import Gate, Query, RowCells, fixed
 from .scales import RowValues
-
-from ..._arrays import Floats
 
 # %% ../../../nbs/theory/mechanisms/boosted/mean.ipynb #2ad29567
 class Reach(NamedTuple):
@@ -58,13 +58,14 @@ class Histogram(Query):
 
     def tally(self, block: Block, shares: Floats | float) -> Floats:
         scores, n_groups, n_knots = self.scores(block), self._n_groups, len(self.knots)
-        groups = np.zeros(len(block), np.intp) if self.groups is None else self.groups.cells(block)
+        groups: Integers = np.zeros(len(block), np.intp) if self.groups is None else self.groups.cells(block)
         used = np.flatnonzero(np.isfinite(scores) & (groups >= 0))
         scores, groups = scores[used], groups[used].astype(np.intp)
         weights = np.broadcast_to(shares, len(block))[used]
         if self.whole_people:
             pairs, which = np.unique(block.owners[used] * n_groups + groups, return_inverse=True)
-            scores, groups, weights = np.bincount(which, scores), pairs % n_groups, np.ones(len(pairs))
+            scores, groups = np.bincount(which, scores).astype(float), pairs % n_groups
+            weights = np.ones(len(pairs))
         place = np.interp(scores, self.knots, np.arange(n_knots))
         below = np.minimum(place.astype(np.intp), n_knots - 2)
         cells, upper, size = groups * n_knots + below, fixed((place - below) * weights), n_groups * n_knots
@@ -72,17 +73,17 @@ class Histogram(Query):
         return counts.reshape(n_groups, n_knots).astype(float)
 
 # %% ../../../nbs/theory/mechanisms/boosted/mean.ipynb #9a90460a
-_CLEAR, _CLEAR_ALONE = 3.5, 5.5  # noise sds that a weight must pass: next to another, and far from any
+_CLEAR, _CLEAR_ALONE = 4.5, 5.5  # noise sds that a weight must pass: next to another, and far from any
 
 
 def _last_clear(counts: Floats, sd: float, n_usual: int) -> int:
     """The outermost knot whose weight cannot be noise."""
-    follows = np.append(True, counts[:-1] > 2 * sd) | (np.arange(len(counts)) < n_usual)
+    follows = np.append(True, counts[:-1] > 4 * sd) | (np.arange(len(counts)) < n_usual)
     return int(np.flatnonzero(counts > np.where(follows, _CLEAR, _CLEAR_ALONE) * sd).max(initial=0))
 
 
 _BENDS = np.array([0.02, 0.06, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9])  # from a tail that stops to a lognormal one
-_SLOWEST_FALL = 0.5  # any slower, and the tail's mean would be infinite
+_SLOWEST_FALL, _LEAST_BEND = 0.5, 0.9  # a tail that kept falling by half would have an infinite mean
 _NEGLIGIBLE = 0.03  # an expected weight so small that no row will be there
 
 
@@ -94,7 +95,8 @@ def _tail(counts: Floats, sd: float, sizes: Floats, n_usual: int) -> tuple[Float
     (head, seen), (inner, outer) = np.split(counts, [last + 1]), np.split(sizes, [last + 1])
     level = max(head[-1], sd)
     fall = level / max(head[-2], level) if last else 0.3
-    falls = np.minimum(fall * _BENDS[:, None] ** np.arange(1, len(seen) + 1), _SLOWEST_FALL)
+    beyond = np.arange(len(seen))
+    falls = np.minimum(fall * _BENDS[:, None] ** (beyond + 1), _SLOWEST_FALL * _LEAST_BEND**beyond)
     expected = level * falls.cumprod(axis=1)  # bends by knots
     expected[expected < _NEGLIGIBLE] = 0
     vague = 2 / 3 * expected + (0.3 * expected) ** 2  # from sampling, and from the tail's true shape
@@ -112,7 +114,7 @@ class Total(NamedTuple):
     """A private sum of scores."""
 
     value: float
-    count: float  # of the scores
+    n_scores: float
     squares: float  # the sum of their squares
     cubes: float
     noise_variance: float  # of `value`: from the noise, and from doubt about the tails
@@ -120,7 +122,7 @@ class Total(NamedTuple):
     @property
     def variance(self) -> float:
         """Of `value`, from sampling and noise."""
-        return max(self.squares - self.value**2 / max(self.count, 1), 0) + self.noise_variance
+        return max(self.squares - self.value**2 / max(self.n_scores, 1), 0) + self.noise_variance
 
 
 _SPREAD_BY_KNOTS = 1.08  # sharing a score between doubling knots raises its square by about this factor
@@ -136,7 +138,7 @@ def read_total(counts: Floats, sd: float, reach: Reach) -> Total:
     )
     return Total(
         value=float(sizes @ (up - down)),
-        count=float(counts[middle] + up.sum() + down.sum()),
+        n_scores=float(counts[middle] + up.sum() + down.sum()),
         squares=max(float(sizes**2 @ (up + down)), 0) / _SPREAD_BY_KNOTS,
         cubes=float(sizes**3 @ (up - down)) / _SPREAD_BY_KNOTS**3,
         noise_variance=doubt_up + doubt_down,

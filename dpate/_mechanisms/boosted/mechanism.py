@@ -12,16 +12,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+
+from ..._arrays import Integers
 from ..._execution.blocks import Block, Grouping, Summable, open_blocks
+from ..._execution.shared_settings import one_native_thread
+from ..._execution.tables import RunSettings, Table
 from .effects import check_models, private_effects
 from .features import Group
 from .fitting import fit_models
 from .gate import Gate
 from .mean import Groups
-
-from ..._arrays import Integers
-from ..._execution.quiet import one_native_thread
-from ..._execution.tables import RunSettings, Table
 from ..contract import Mechanism, MechanismOutput, PreparedRequest, Request
 from ..._privacy.noise import Noise
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+
+from ..._arrays import Floats, Integers
 from ..._execution.blocks import Block
 from .features import N_VALUES, Arm, Feature, Numeric, encode
 from .scales import Scale
-
-from ..._arrays import Floats, Integers
 
 # %% ../../../nbs/theory/mechanisms/boosted/models.ipynb #381c3e27
 View: TypeAlias = tuple[Feature, ...]  # one feature or two; `Arm` comes first
@@ -96,6 +96,10 @@ class Model:
         name = "model", self.name
         found = block.remember(name, lambda: self._catch_up(block.recall(name), block), len(self.steps))
         return found.under(arm) + self.start
+
+    def under_own_arm(self, block: Block) -> Floats:
+        """Each row's prediction in the arm that it is in."""
+        return self.under((block.rows.arm > 0).view(np.uint8), block)
 
     def evaluate(self, arm: Integers | float, block: Block) -> Floats:
         """The same as `under`, for a model that is used once: the block does not remember it."""

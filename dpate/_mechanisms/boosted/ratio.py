@@ -12,12 +12,12 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+
+from ..._arrays import Floats
 from ..._execution.blocks import Block
 from .gate import Gate
 from .mean import Groups, Reach, Total, private_totals
 from .scales import RowValues
-
-from ..._arrays import Floats
 
 # %% ../../../nbs/theory/mechanisms/boosted/ratio.ipynb #22ad60c0
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Ratio(NamedTuple):
     se: float  # from sampling and noise
     noise_sd: float
     skewness: float  # of the estimate
-    count: float  # of the rows, or people, that took part
+    n_scores: float  # the rows, or people, that took part
     denominator: Total  # over the fitting sample
     is_clear: bool  # whether the denominator stands out from its error
 
@@ -71,7 +71,7 @@ def _corrected(ratio: RatioOfMeans, guess: float, residual: Total, rough: Total,
         se=math.sqrt(residual.variance + from_denominator) / denominator,
         noise_sd=math.sqrt(residual.noise_variance + from_denominator) / denominator,
         skewness=residual.cubes / (residual.variance**1.5 + 1e-300),
-        count=residual.count,
+        n_scores=residual.n_scores,
         denominator=rough,
         is_clear=rough.value > 2 * math.sqrt(error),
     )

@@ -13,10 +13,10 @@ from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from ..._execution.blocks import Block
-from .gate import Gate, Query, fixed
 
 from ..._arrays import Floats
+from ..._execution.blocks import Block
+from .gate import Gate, Query, fixed
 
 RowValues: TypeAlias = Callable[[Block], Floats]  # a number for each row, from that row alone; NaN for none
 
@@ -38,7 +38,7 @@ class Quantile(Query):
         values = self.values(block)
         edges = np.append(self.candidates[1:], np.nan)  # NaN sorts last, so this counts every known value
         if isinstance(shares, float):
-            return np.sort(values).searchsorted(edges) * shares
+            return np.sort(values).searchsorted(edges).astype(float) * shares
         order = np.argsort(values)
         return np.append(0, fixed(shares)[order].cumsum())[values[order].searchsorted(edges)]
 
@@ -109,6 +109,6 @@ def _rows_of_person(block: Block) -> Floats:
 
 def private_row_cap(gate: Gate, share: float) -> int:
     """A number of rows that about four people in five do not pass. Ask it while `gate.row_cap` is still 1."""
-    candidates = np.unique(np.round(2 ** np.arange(0, 12.1, 0.25)))
+    candidates = np.unique(np.geomspace(1, 4096, 49).round()).astype(float)
     query = Quantile(_rows_of_person, candidates, level=0.8)
     return int(candidates[gate.choose(query, -np.log(candidates), share, "search")])

@@ -7,18 +7,17 @@ __all__ = ['POPULATIONS', 'COUNT_REACH', 'ScoreParts', 'score_parts', 'arm_score
            'risk_ratio']
 
 # %% ../../../nbs/theory/mechanisms/boosted/scores.ipynb #4410df8d
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+
+from ..._arrays import Floats
 from ..._execution.blocks import Block
 from .fitting import FittedModels, outcome_of, treatment_of
 from .mean import Reach
 from .ratio import RatioOfMeans
-
-from ..._arrays import Floats
 
 # %% ../../../nbs/theory/mechanisms/boosted/scores.ipynb #d9d05935
 class ScoreParts(NamedTuple):

@@ -10,13 +10,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+
+from ..._arrays import Floats
 from ..._execution.blocks import Block
-from .features import BLANK, N_VALUES, TIE, Feature
+from .features import BLANK, N_CODES, N_VALUES, TIE, Feature
 from .gate import Query
 from .models import Model
 from .steps import Loss
-
-from ..._arrays import Floats
 
 # %% ../../../nbs/theory/mechanisms/boosted/search.ipynb #8ceb7def
 _IN_ORDER = np.r_[: N_VALUES // 2, TIE, N_VALUES // 2 : N_VALUES, BLANK]
@@ -32,8 +32,9 @@ def _best_interval(sums: Floats) -> Floats:
 _CHANCE, _CHANCE_FLOOR = 0.7, 25.0  # gamma and H_0
 
 
-def _excess(r: Floats, h: Floats, variance: float, threshold: float) -> float:
+def _excess(table: Floats, variance: float, threshold: float) -> float:
     """By how much the sums of a categorical feature pass what chance and noise would hide."""
+    r, h = np.split(table, 2)
     chance = _CHANCE * np.sqrt(min(variance, 1) * (h + _CHANCE_FLOOR))
     steepest = _CHANCE / (2 * math.sqrt(_CHANCE_FLOOR))
     return float((np.abs(r) - chance - threshold).clip(0).sum()) / (1 + steepest)
@@ -75,7 +76,7 @@ class Candidates(Query):
     def answer(self, total: Floats) -> Floats:
         sizes = [sum(f.n_codes for f in self.numeric), *(2 * f.n_codes for f in self.categorical)]
         lines, *tables, pairs = np.split(total, np.cumsum(sizes))
-        intervals = _best_interval(lines.reshape(len(self.numeric), -1)) if self.numeric else []
-        excesses = [_excess(*np.split(table, 2), self.loss.variance, self.threshold) for table in tables]  # type: ignore[call-arg]
+        intervals = _best_interval(lines.reshape(len(self.numeric), N_CODES))
+        excesses = [_excess(table, self.loss.variance, self.threshold) for table in tables]
         singles = _SINGLE_DISCOUNT * np.append(intervals, excesses)
         return np.append(singles, np.abs(pairs)) * self.discounts.clip(0, 1)

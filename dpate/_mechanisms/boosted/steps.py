@@ -9,18 +9,17 @@ __all__ = ['Loss', 'Huber', 'Logistic', 'Table', 'Fit', 'posterior_step', 'table
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import reduce
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import expit
+
+from ..._arrays import Floats
 from ..._execution.blocks import Block
 from .features import Basis, Label
 from .gate import NoisySum, Query, fixed
 from .models import Model, View, cells_of, is_plane, knot_weights, shape_of
 from .scales import RowValues
-from scipy.special import expit
-
-from ..._arrays import Floats
 
 # %% ../../../nbs/theory/mechanisms/boosted/steps.ipynb #7c160fe6
 class Loss(ABC):
@@ -93,7 +92,7 @@ class Huber(Loss):
 
     def residuals(self, model: Model, block: Block) -> Floats:
         """How far each row's response is from its prediction."""
-        return self.response(block) - model.under(block.rows.arm > 0, block)
+        return np.subtract(self.response(block), model.under_own_arm(block))
 
     def pull(self, model: Model, block: Block) -> tuple[Floats, Floats]:
         return self.residuals(model, block) / self.clip, np.ones(len(block))
@@ -128,7 +127,7 @@ class Logistic(Loss):
         return 1.3 / self.unit
 
     def pull(self, model: Model, block: Block) -> tuple[Floats, Floats]:
-        p = expit(model.under(block.rows.arm > 0, block).clip(-30, 30))
+        p = expit(model.under_own_arm(block).clip(-30, 30))
         rarer = np.minimum(p, 1 - p)
         damping = self._undamped / np.maximum(rarer, self._undamped)
         return damping * (self.response(block) - p) / (1 - rarer), damping * self.unit * rarer
@@ -172,7 +171,7 @@ _LOOSER = 2.5  # with a least size, the prior is also this much wider than the l
 
 
 def _best_size(seen: Floats, strength: Floats) -> tuple[float, float]:
-    """The likeliest size of the prior, if `seen` has variance 1 + size * strength, and the evidence for it."""
+    """The prior's likeliest size, if `seen` has variance 1 + size * strength, and the evidence for it."""
     variance = 1 + _PRIOR_SIZES[:, None] * strength
     evidence = (seen**2 * (1 - 1 / variance) - np.log(variance)).sum(axis=1) / 2
     return float(_PRIOR_SIZES[evidence.argmax()]), float(evidence.max())
@@ -209,7 +208,7 @@ def _steadied(counts: Floats, sd: float) -> Floats:
 
 
 def _label_step(r: Floats, h: Floats, error: Floats, sd: float, least_size: float) -> Fit:
-    """Buckets are unrelated, so each is shrunk alone. The size of the prior is judged from the full ones."""
+    """Buckets are unrelated, so each is shrunk alone. The prior's size is judged from the full ones."""
     seen, signal, full = r / error, h / error, h > 2.5 * sd
     size, evidence = _best_size(seen[full], signal[full] ** 2)
     size = max(size, 0.3 * least_size * (evidence > 0))
@@ -226,7 +225,8 @@ def table_step(table: Table, noisy: NoisySum, least_size: float = 0.0) -> Fit:
         return _label_step(r, h, error, noisy.sd, least_size)
     bases = [feature.basis(table.n_knots, is_plane(table.view)) for feature in table.view]
     signal = _curvature_matrix(h, bases) / error[:, None]
-    response = reduce(np.kron, [basis.prior for basis in bases]) @ signal.T
+    prior = np.kron(bases[0].prior, bases[1].prior) if len(bases) == 2 else bases[0].prior
+    response = prior @ signal.T
     strength, axes = np.linalg.eigh(signal @ response)
     fit = posterior_step(axes.T @ (r / error), strength.clip(0), least_size)
     at_knots = (response @ (axes @ fit.values)).reshape(noisy.values.shape[1:])
