@@ -24,6 +24,13 @@ def small_arm(rng, n=12_000):
     return pd.DataFrame({"u": x[:, 0], "v": x[:, 1], "a": a, "y": y}), (-20, 20), 2
 
 
+def rare_event(rng, n=9000):
+    """About half of the folds see no event."""
+    a = rng.random(n) < 0.4
+    y = rng.random(n) < np.where(a, 0.007, 0.003)
+    return pd.DataFrame({"u": rng.normal(size=n), "v": rng.normal(size=n), "a": a, "y": y}), (0, 1), 0.004
+
+
 def release_of(design, seed, **options):
     frame, bounds, truth = design(np.random.default_rng(seed))
     covariates = list(frame.columns[:-2])
@@ -31,7 +38,7 @@ def release_of(design, seed, **options):
     return dpate.estimate(study, seed=seed, **{"zeta": 1, "mechanism": Adaptive()} | options), truth
 
 
-@pytest.mark.parametrize("design", [claims, small_arm])
+@pytest.mark.parametrize("design", [claims, small_arm, rare_event])
 def test_the_interval_covers_at_a_fair_width(design):
     runs = [release_of(design, seed) for seed in range(100)]
     estimate, low, high = np.array([(r.estimate - t, r.ci[0] - t, r.ci[1] - t) for r, t in runs]).T

@@ -58,10 +58,10 @@ def noisy_notes(method: Method, means: list[PrivateMean], ratio: bool) -> tuple[
             "its interval is rough. Either the outcome is rare, which Boosted() handles better, or "
             "outcome_bounds clip most of its values to one end."
         )
-    if any(mean.heaviness > _NOTABLE_HEAVINESS for mean in means):
+    if any(mean.heaviness > _NOTABLE_HEAVINESS and not mean.mostly_zeros for mean in means):
         notes.append(
-            "The outcome has a heavy tail, so the estimate depends on a few large values. The interval was "
-            "widened for this, by an allowance that comes from simulation."
+            "The outcome has a heavy tail or is a rare event, so the estimate depends on a few rows. The "
+            "interval was widened for this, by an allowance that comes from simulation."
         )
     return tuple(notes)
 

@@ -15,13 +15,16 @@ from ..._privacy.noise import Noise
 from ..._rows.rows import Rows
 
 # %% ../../../nbs/theory/mechanisms/adaptive/tails.ipynb #2f92347b
+_FEWEST_ROWS = 5  # among fewer, one row dominates whatever the outcome is like
+
+
 def is_dominated(fold: Rows) -> bool:
-    """Whether one row holds more than half of the sum of squares of a fold's outcomes."""
+    """Whether one row holds more than half of the sum of squares of a fold's outcomes, or none varies."""
     y = fold.y[fold.a >= 0]
-    if not len(y) or ((y == y.min()) | (y == y.max())).all():
+    if len(y) < _FEWEST_ROWS:
         return False
     squares = (y - y.mean()) ** 2
-    return bool(squares.max() > squares.sum() / 2)
+    return bool(y.min() == y.max() or squares.max() > squares.sum() / 2)
 
 # %% ../../../nbs/theory/mechanisms/adaptive/tails.ipynb #2d507cd2
 _SHARE_NOISE = 0.1
