@@ -73,11 +73,11 @@ _TAIL_WIDENING_RATE, _TAIL_EXPONENT = 0.26, 3 / 2
 _AMPLE_ZETA = 2  # at this budget hardly any value is clipped, so a wider window would gain nothing
 
 
-def _widening(half_width: float, n_folds: int, zeta: float, heaviness: float) -> float:
+def _widening(half_width: float, n_folds: int, zeta: float, heaviness: float, reach: float) -> float:
     least = _LEAST_WIDENING_OF_NARROWEST if half_width == _HALF_WIDTHS[-1] else _LEAST_WIDENING
     usual = min(max(_WIDENING_RATE * (zeta**2 * n_folds) ** 0.25, least), _MOST_WIDENING)
     for_tail = _TAIL_WIDENING_RATE * (n_folds * min(zeta, _AMPLE_ZETA)) ** (1 / _TAIL_EXPONENT)
-    for_tail = max(min(for_tail, 1 / half_width), usual)  # no value is further than 1 from zero
+    for_tail = max(min(for_tail, min(reach, 1) / half_width), usual)
     return float(usual * (for_tail / usual) ** heaviness)
 
 # %% ../../../nbs/theory/mechanisms/adaptive/window.ipynb #e82adc21
@@ -113,7 +113,7 @@ def private_mean(
             half_width = min(reach, 1.0)
         else:
             centre, half_width = float(windows.centre[pick]), float(windows.half_width[pick])
-            half_width *= _widening(half_width, n_folds, zeta_rest, heaviness)
+            half_width *= _widening(half_width, n_folds, zeta_rest, heaviness, reach)
     rescaled = ((values - centre) / half_width).clip(-1, 1)
     mean = release_moments(rescaled, zeta_rest, noise, clipped=bool(zeta_window))
     return mean._replace(
