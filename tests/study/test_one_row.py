@@ -293,7 +293,7 @@ def test_a_folder_name_does_not_type_its_column(tmp_path):
 
 @pytest.mark.parametrize(
     ("everyone", "one_person"),
-    [("1.234", ["0,5", "0.5"]), ("", ["word", "1"]), ("TRUE", ["TRUE", "maybe"])],
+    [("1.234", ["0,5", "0.5"]), ("", ["true", "1"]), ("TRUE", ["TRUE", "maybe"])],
     ids=["decimal mark", "numbers or words", "booleans or words"],
 )
 def test_one_person_with_several_rows(tmp_path, everyone, one_person):
