@@ -153,6 +153,11 @@ def _check_outcome(layout: Layout, whole: Survey, missing: MissingCodes) -> None
 
 
 def _check_not_blank(column: Profile, name: Hashable) -> None:
+    if len(column.owners) == 1:  # that row or person would also decide the type of a file's column
+        raise ValueError(
+            f"Column {name!r} is blank for everyone but one person, so it cannot be adjusted for. If a blank "
+            "means no or zero, fill that in. Otherwise leave the column out of covariates."
+        )
     if column.n_usable:
         return
     if not column.n_numbers + column.n_words:

@@ -45,6 +45,7 @@ class Profile:
     extremes: Extremes = field(default_factory=Extremes)
     numbers: dict[str, Level] = field(default_factory=dict)  # by normal form, in order of appearance
     words: dict[str, Level] = field(default_factory=dict)
+    owners: Owners = ()  # of the filled cells
     word_owners: Owners = ()
     non_boolean_owners: Owners = ()  # of the filled cells that are not "true" or "false"
 
@@ -72,9 +73,14 @@ class People(NamedTuple):
     numbers: Integers
 
 
+_FIRST_ROWS = 1000  # these nearly always have two owners, and are quick to search
+
+
 def _owners(chosen: Booleans, people: People | None) -> Owners:
     if people is None:
         return (None,) * min(int(np.count_nonzero(chosen)), 2)
+    if len(chosen) > _FIRST_ROWS and len(found := _owners(chosen[:_FIRST_ROWS], people)) == 2:
+        return found
     rows = np.flatnonzero(chosen)
     others = rows[people.numbers[rows] != people.numbers[rows[:1]]]
     return tuple(label(people.identifiers.iloc[row]) for row in [*rows[:1], *others[:1]])
@@ -87,7 +93,12 @@ def profile(
     if not list_numbers and (stored := stored_numbers(values)) is not None:
         filled = np.isfinite(stored)
         n_filled, n_usable = int(np.count_nonzero(filled)), int(np.count_nonzero(filled & usable))
-        return Profile(n_numbers=n_filled, n_usable=n_usable, extremes=Extremes.of(stored))
+        return Profile(
+            n_numbers=n_filled,
+            n_usable=n_usable,
+            extremes=Extremes.of(stored),
+            owners=_owners(filled, people),
+        )
 
     index, distinct = distinct_values(values)
     index = index % len(distinct)
@@ -114,6 +125,7 @@ def profile(
         extremes=Extremes.of(as_floats[index]) if numbers else Extremes(),
         numbers=numbers,
         words=words,
+        owners=_owners((is_number | is_word)[index], people),
         word_owners=_owners(is_word[index], people),
         non_boolean_owners=_owners(((is_number | is_word) & ~is_boolean)[index], people),
     )
@@ -141,6 +153,7 @@ def joined_profile(parts: Sequence[Profile], starts: Sequence[int]) -> Profile:
         extremes=Extremes.joined(part.extremes for part in parts),
         numbers=_joined_levels((part.numbers for part in parts), starts),
         words=_joined_levels((part.words for part in parts), starts),
+        owners=_joined_owners(part.owners for part in parts),
         word_owners=_joined_owners(part.word_owners for part in parts),
         non_boolean_owners=_joined_owners(part.non_boolean_owners for part in parts),
     )

@@ -293,13 +293,21 @@ def test_a_folder_name_does_not_type_its_column(tmp_path):
 
 @pytest.mark.parametrize(
     ("everyone", "one_person"),
-    [("1.234", ["0,5", "0.5"]), ("", ["true", "1"]), ("TRUE", ["TRUE", "maybe"])],
-    ids=["decimal mark", "numbers or words", "booleans or words"],
+    [
+        (["1.234"], ["0,5", "0.5"]),
+        ([""], ["true", "1"]),
+        (["1", *[""] * 11], ["word", "1"]),
+        (["TRUE"], ["TRUE", "maybe"]),
+    ],
+    ids=["decimal mark", "booleans or numbers", "numbers or words", "booleans or words"],
 )
 def test_one_person_with_several_rows(tmp_path, everyone, one_person):
     readings = []
     for cell in one_person:
-        lines = [f"{i // 3};{i % 2};{i % 7};{cell if i < 3 else everyone}" for i in range(N)]
+        lines = [
+            f"{i // 3};{i % 2};{i % 7};{cell if i < 3 else everyone[(i - 3) % len(everyone)]}"
+            for i in range(N)
+        ]
         (path := tmp_path / "visits.csv").write_text("\n".join(["id;a;y;x", *lines]))
         readings.append(
             as_read(lambda path=path: dpate.Study(path, **ROLES, covariates=["x"], person="id"), [0, 1, 2])
