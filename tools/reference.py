@@ -127,7 +127,14 @@ def _listing(things: dict[str, Any]) -> list[str]:
     for path, thing in things.items():
         name, purpose = path.rpartition(".")[2], docstrings.summary(thing)
         rows.append(f"| [`{name}`](#{_anchor(name)}) | {purpose} |")
-    return ["\n".join(rows), *(block for path, thing in things.items() for block in _entry(path, thing))]
+    convention = (
+        "The tests run every example. Where one uses the name that it describes, import that name first."
+    )
+    return [
+        "\n".join(rows),
+        convention,
+        *(block for path, thing in things.items() for block in _entry(path, thing)),
+    ]
 
 
 def _commands() -> list[str]:

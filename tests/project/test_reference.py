@@ -10,18 +10,18 @@ import dpate
 from tools import docstrings, layout, reference
 
 WITH_EXAMPLES = [name.removesuffix(".__init__") for name, code in layout.sources().items() if ">>> " in code]
-PUBLIC = tuple(f"{thing.__module__}.{thing.__name__}" for thing in reference.public().values())
+PUBLIC = {f"{thing.__module__}.{thing.__name__}": thing for thing in reference.public().values()}
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_run(module, tmp_path, monkeypatch):
-    """A public one starts with no names defined, as it would for a reader who pastes it."""
+    """A public one starts with only the name that it describes, as the reference tells its reader."""
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
     runner, report = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE), []
     for examples in doctest.DocTestFinder().find(importlib.import_module(module)):
-        if examples.name.startswith(PUBLIC):
-            examples.globs = {"__name__": "__main__"}
+        if thing := PUBLIC.get(examples.name) or PUBLIC.get(examples.name.rpartition(".")[0]):
+            examples.globs = {"__name__": "__main__", thing.__name__: thing}
         runner.run(examples, out=report.append)
     plt.close("all")
     assert runner.tries and not runner.failures, "".join(report)
