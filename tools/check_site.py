@@ -24,7 +24,7 @@ SEARCHES = {"BudgetExceeded": "reference/python.html", "double robustness": "tut
 CHROMIUM_FLAGS = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 LEAK = re.compile(
     r"(?<![\w.:/-])/(?:home|Users|root|work|tmp|private|var/folders)/\w|[A-Z]:\\+Users\\|\.\./shared\b"
-    r"|site-packages|Traceback \(most recent call last\)"
+    r"|site-packages[/\\]|Traceback \(most recent call last\)"
 )
 UNRENDERED = re.compile(r"\\[a-zA-Z]{2,}|\\[(\[]|\$\$|\$[^\s\d$][^$\n]*\$|[_^]\{|:::|\]\(|\*\*\w|```|\|-{3}")
 READ_PAGE = """() => {
