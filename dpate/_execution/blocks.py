@@ -54,11 +54,15 @@ class Block:
 
     def shares(self, row_cap: int) -> Floats | float:
         """Each row's share of its person's influence. One person's shares add up to at most 1."""
+        weight: Floats | None = getattr(self.rows, "survey_weight", None)
         if self.rows.person is None:
-            return 1.0
-        return self.remember(
-            "shares", lambda: 1 / np.maximum(np.bincount(self.owners), row_cap)[self.owners], version=row_cap
-        )
+            return 1.0 if weight is None else weight
+
+        def compute() -> Floats:
+            shares = 1 / np.maximum(np.bincount(self.owners), row_cap)[self.owners]
+            return shares if weight is None else shares * weight
+
+        return self.remember("shares", compute, version=row_cap)
 
 # %% ../../nbs/internals/execution/blocks.ipynb #afa22fa3
 Sample: TypeAlias = Literal["search", "fit", "all"]
