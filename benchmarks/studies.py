@@ -44,6 +44,8 @@ class RealStudy:
             outcome=self.outcome,
             outcome_bounds=self.bounds,
             covariates=names,
+            # Resampling repeats rows, so a real value such as an income of -9 can look like a code.
+            missing_values={column: [] for column in [self.outcome, *names]},
             **self.options,
         )
 
