@@ -77,6 +77,7 @@ class Noise:
         steps = np.rint(values.clip(-_GRID_REACH, _GRID_REACH) * _GRID_STEPS).astype(np.int64)
         return _opendp_discrete_gaussian(steps, sd * _GRID_STEPS) / _GRID_STEPS
 
+    @np.errstate(all="ignore")  # whether a weight underflows depends on the data, so it must never raise
     def choose(self, losses: NDArray[np.float64], log_prior: NDArray[np.float64], zeta: float) -> int:
         """A zeta-GDP choice of a candidate with a low loss; one person moves each loss by at most 1."""
         epsilon = choice_epsilon(zeta) * (1 - 1e-6)  # room for rounding in the scores
