@@ -17,7 +17,8 @@ WIDTH = 80
 
 
 def _page(title: str, description: str, blocks: list[str]) -> str:
-    return "\n\n".join([front_matter(title, description), *blocks]) + "\n"
+    straight_quotes = {"from": "markdown-smart"}  # so that a quoted value can be copied into code
+    return "\n\n".join([front_matter(title, description, straight_quotes), *blocks]) + "\n"
 
 
 def _type(annotation: Any) -> str:
