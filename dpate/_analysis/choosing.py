@@ -16,6 +16,7 @@ from .._execution.tables import Table
 from .._mechanisms.catalogue import MECHANISMS
 from .._mechanisms.contract import Mechanism, Request
 from .._mechanisms.description import Description
+from .._rows.designs import Design
 
 # %% ../../nbs/theory/analysis/choosing.ipynb #7b8cabf9
 _ROWS_IN_A_LEAF = 5  # boosting's own default of 20 could not split a small fold at all
@@ -115,6 +116,8 @@ def _lacks(description: Description, table: Table, request: Request) -> str | No
 
 def check_supported(description: Description, table: Table, request: Request) -> None:
     """Refuse a request that is outside a mechanism's description."""
+    if table.schema.design != Design():
+        raise ValueError("No mechanism can yet analyse a study with weights=, instrument= or event=.")
     if lack := _lacks(description, table, request):
         remedy = _remedy(lambda other: not _lacks(other, table, request))
         raise ValueError(f"{description.name} cannot {lack}. {remedy}")

@@ -7,6 +7,7 @@ __all__ = ['OutcomeRange', 'Survey', 'survey', 'joined_survey', 'checked_layout'
 
 # %% ../../nbs/internals/rows/checks.ipynb #20e4f2af
 import math
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -16,7 +17,16 @@ import pandas as pd
 from .._arrays import Floats
 from .._files.missing import MissingCodes
 from .._files.values import is_category, parse_numbers
+from .._files.words import holds_dates
 from .columns import arm_label, arms, check_arm_labels, check_type, outcome_number, person_numbers
+from dpate._rows.design_checks import (
+    DURATION_ADVICE,
+    RowCounts,
+    check_design,
+    check_design_labels,
+    count_design_rows,
+)
+from .designs import Design, endings, instrument_arms
 from dpate._rows.guards import (
     check_categories,
     check_far_codes,
@@ -78,35 +88,55 @@ class Survey:
     outcome_range: OutcomeRange = field(default_factory=OutcomeRange)
     first_unnamed_row: int | None = None  # the first row without a person
     refusal: str | None = None  # about a column's type
+    design_counts: RowCounts = field(default_factory=Counter)
+
+
+def _type_refusal(layout: Layout, columns: Columns) -> str | None:
+    """The error for the first column whose type cannot hold its role."""
+    try:
+        for name in layout.schema.numeric:
+            check_type(columns[name], name)
+        for name in (layout.weights, layout.instrument, layout.event):
+            if name is not None:
+                check_type(columns[name], name, may_be_categories=False)
+    except ValueError as error:
+        return str(error)
+    try:
+        check_type(columns[layout.outcome], layout.outcome, may_be_categories=False)
+    except ValueError as error:
+        return str(error) if layout.event is None else f"{error} {DURATION_ADVICE}"
+    return None
 
 
 def survey(layout: Layout, columns: Columns) -> Survey:
     """The survey of one piece of a table."""
     schema, treatment, outcome = layout.schema, columns[layout.treatment], columns[layout.outcome]
-    try:
-        for name in schema.numeric:
-            check_type(columns[name], name)
-        check_type(outcome, layout.outcome, may_be_categories=False)
-    except ValueError as error:
-        return Survey(len(outcome), refusal=str(error))
+    if refusal := _type_refusal(layout, columns):
+        return Survey(len(outcome), refusal=refusal)
 
     arm = arms(treatment, layout.treatment, layout.treated, layout.control, check=False)
     y = parse_numbers(outcome, outcome_number)[0]
     usable = (arm >= 0) & ~np.isnan(y)
+    if layout.instrument is not None:
+        usable &= instrument_arms(columns[layout.instrument]) >= 0
+    if layout.event is not None:
+        usable &= endings(columns[layout.event], layout.competing, y, schema.bounds[1]) >= 0
     people, first_unnamed_row = None, None
     if layout.person is not None:
         people = People(columns[layout.person], person_numbers(columns[layout.person]))
         first_unnamed_row = next(iter(np.flatnonzero(people.numbers < 0)[:1].tolist()), None)
-    as_labels = {layout.treatment, *schema.text}
+    as_labels = {layout.treatment, layout.instrument, layout.event, *schema.text}
     return Survey(
         n_rows=len(outcome),
         profiles={
             name: profile(columns[name], usable, people, list_numbers=name in as_labels)
-            for name in (layout.treatment, layout.outcome, *schema.covariates)
+            for name in layout.columns
+            if name != layout.person
         },
         arms_seen=frozenset(pd.unique(np.where(usable, arm, np.int8(-1))).tolist()),
         outcome_range=OutcomeRange.of(y[usable], schema.bounds),
         first_unnamed_row=first_unnamed_row,
+        design_counts=Counter() if schema.design == Design() else count_design_rows(layout, columns, arm, y),
     )
 
 
@@ -125,6 +155,7 @@ def joined_survey(*parts: Survey) -> Survey:
         arms_seen=frozenset().union(*(part.arms_seen for part in parts)),
         outcome_range=OutcomeRange.joined([part.outcome_range for part in parts]),
         first_unnamed_row=next((start + row for start, row in unnamed if row is not None), None),
+        design_counts=sum((part.design_counts for part in parts), Counter()),
     )
 
 # %% ../../nbs/internals/rows/checks.ipynb #0d0d1a92
@@ -140,7 +171,10 @@ def _check_treatment(layout: Layout, column: Profile) -> None:
 
 def _check_outcome(layout: Layout, whole: Survey, missing: MissingCodes) -> None:
     column = whole.profiles[layout.outcome]
+    if layout.event is not None and holds_dates(column.word_counts):
+        raise ValueError(f"Column {layout.outcome!r} holds dates or times. {DURATION_ADVICE}")
     check_outcome_words(column, layout.outcome)
+    check_design_labels(layout, whole.profiles)
     for arm, arm_name in ((1, "treated"), (0, "control")):
         if arm not in whole.arms_seen:
             raise ValueError(
@@ -149,7 +183,8 @@ def _check_outcome(layout: Layout, whole: Survey, missing: MissingCodes) -> None
                 "blank outcome means that nothing happened, write 0 there."
             )
     check_far_codes(column, layout.outcome, missing)
-    _check_clipping(whole.outcome_range, layout.outcome, layout.schema.bounds)
+    if layout.event is None:  # follow-up past the horizon is as it should be
+        _check_clipping(whole.outcome_range, layout.outcome, layout.schema.bounds)
 
 
 def _check_not_blank(column: Profile, name: Hashable) -> None:
@@ -188,6 +223,7 @@ def checked_layout(layout: Layout, whole: Survey, columns: Columns, missing: Mis
         )
     _check_treatment(layout, whole.profiles[layout.treatment])
     _check_outcome(layout, whole, missing)
+    check_design(layout, whole.profiles, whole.design_counts, missing)
     schema, text = layout.schema, []
     for name in schema.covariates:
         column = whole.profiles[name]
@@ -201,4 +237,6 @@ def checked_layout(layout: Layout, whole: Survey, columns: Columns, missing: Mis
         else:
             check_far_codes(column, name, missing)
     types = {name: columns[name].dtype for name in schema.covariates}
-    return replace(layout, schema=Schema.from_types(types, text, schema.bounds))
+    return replace(
+        layout, schema=replace(Schema.from_types(types, text, schema.bounds), design=schema.design)
+    )

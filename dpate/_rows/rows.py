@@ -7,7 +7,7 @@ __all__ = ['Columns', 'Schema', 'Rows', 'group_numbers', 'in_groups', 'Layout']
 
 # %% ../../nbs/internals/rows/rows.ipynb #c9802d0c
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -19,6 +19,7 @@ from .._arrays import Floats, Integers
 from .._files.labels import label
 from .._files.values import as_written, map_cells
 from .columns import arms, numbers, outcomes
+from .designs import CENSORED, Design, endings, instrument_arms, survey_weights
 
 # %% ../../nbs/internals/rows/rows.ipynb #6e4c107d
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Schema:
     categories: tuple[Hashable, ...] = ()  # the text covariates that had pandas' category type
     strings: tuple[tuple[Hashable, Any], ...] = ()  # those that had one of its string types, with that type
     number_types: tuple[tuple[Hashable, Any], ...] = ()  # the numeric covariates that were not float64
+    design: Design = field(default_factory=Design)
 
     @classmethod
     def from_types(
@@ -76,10 +78,13 @@ class Rows:
     y: Floats  # clipped to the bounds; their middle where a is -1
     arm: NDArray[np.int8]  # like `a`, but a row that lacks only its outcome keeps its arm
     person: Integers | None = None
+    survey_weight: Floats | None = None  # clipped at its bound, and divided by it
+    instrument: NDArray[np.int8] | None = None  # 1 or 0; a row that lacks it has -1, and no arm
+    event: NDArray[np.int8] | None = None  # how follow-up ended, at the time `y`; CENSORED where a is -1
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """Every field that has one entry for each row, by name."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
     def __len__(self) -> int:
@@ -99,7 +104,8 @@ class Rows:
     def only(self, keep: NDArray[np.bool_]) -> "Rows":
         """The same rows, with all but those in `keep` stripped of treatment and outcome."""
         a, arm = np.where(keep, self.a, np.int8(-1)), np.where(keep, self.arm, np.int8(-1))
-        return replace(self, a=a, arm=arm, y=np.where(keep, self.y, self.schema.middle))
+        event = None if self.event is None else np.where(keep, self.event, np.int8(CENSORED))
+        return replace(self, a=a, arm=arm, y=np.where(keep, self.y, self.schema.middle), event=event)
 
     @property
     def owners(self) -> Integers:
@@ -176,11 +182,15 @@ class Layout:
     treated: object = None
     control: object = None
     person: Hashable | None = None
+    weights: Hashable | None = None
+    instrument: Hashable | None = None
+    event: Hashable | None = None
+    competing: tuple[object, ...] = ()  # the codes of competing events
 
     @property
     def columns(self) -> list[Hashable]:
         """Every column that has a role."""
-        roles = (self.treatment, self.outcome, self.person)
+        roles = (self.treatment, self.outcome, self.person, self.weights, self.instrument, self.event)
         return [*(name for name in roles if name is not None), *self.schema.covariates]
 
     def rows(self, columns: Columns, check: bool = True) -> Rows:
@@ -194,4 +204,15 @@ class Layout:
         for j, name in enumerate(schema.text):
             text[:, j], keys[:, j] = _labels_and_keys(columns[name])
         rows = Rows(schema, numbers=matrix, labels=text, keys=keys, a=a, y=y.clip(*schema.bounds), arm=a)
-        return replace(rows.only((a >= 0) & ~np.isnan(y)), arm=a)
+        has_outcome = ~np.isnan(y)
+        if schema.design.max_weight is not None:
+            rows = replace(
+                rows, survey_weight=survey_weights(columns[self.weights], schema.design.max_weight)
+            )
+        if self.instrument is not None:
+            instrument = instrument_arms(columns[self.instrument])
+            rows, a = replace(rows, instrument=instrument), np.where(instrument >= 0, a, np.int8(-1))
+        if self.event is not None:
+            event = endings(columns[self.event], self.competing, y, horizon=schema.bounds[1])
+            rows, has_outcome = replace(rows, event=event), has_outcome & (event >= 0)
+        return replace(rows.only((a >= 0) & has_outcome), arm=a)

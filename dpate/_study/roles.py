@@ -25,6 +25,9 @@ ROLES = {
     "treatment": Role(holds_labels=True),
     "outcome": Role(holds_labels=False),
     "person": Role(holds_labels=True, is_identifier=True),
+    "weights": Role(holds_labels=False),
+    "instrument": Role(holds_labels=True),
+    "event": Role(holds_labels=True),
 }
 MAX_COVARIATES = 5000
 

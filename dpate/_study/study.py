@@ -25,11 +25,13 @@ from .._rows.checks import checked_layout, survey
 from .._rows.columns import person_numbers
 from .._rows.frames import as_frame
 from .._rows.rows import Layout, Schema
+from .design import check_design_arguments, competing_codes
 from dpate._study.file_notes import (
     check_decimal_witnesses,
     check_value_labels,
     outcome_as_codes,
     with_labelled_arms,
+    with_labelled_competing,
     with_labels_for_codes,
 )
 from .roles import MAX_COVARIATES as MAX_COVARIATES
@@ -135,6 +137,19 @@ class Study:
     missing_values : list or dict, optional
         Codes that mean missing, such as -99 or "Refused": a list for every column, or a dict of lists by
         column. An empty list says that a value which looks like such a code is real.
+    weights : str or array, optional
+        Survey weights: how many people each row stands for. Effects are then those in the population.
+    max_weight : float, optional
+        The largest plausible weight, chosen without looking at the data. It is needed with `weights`, and
+        larger weights are clipped to it.
+    instrument : str or array, optional
+        Something that nudges people towards the treatment, as 0/1 or no/yes. The effect is then that among
+        the compliers, who take the treatment only if they are nudged.
+    event : str or array, optional
+        How each row's follow-up ended: 1 for the event and 0 for censoring. The outcome is then the length
+        of follow-up, and `outcome_bounds` is `(0, horizon)`.
+    competing : list, optional
+        The other codes in `event`, for events that rule out the one under study.
 
     Examples
     --------
@@ -160,17 +175,27 @@ class Study:
         categorical: Sequence[Hashable] = (),
         person: Any = None,
         missing_values: Sequence[object] | Mapping[Any, Sequence[object]] | None = None,
+        weights: Any = None,
+        max_weight: float | None = None,
+        instrument: Any = None,
+        event: Any = None,
+        competing: Sequence[object] | None = None,
     ) -> None:
         bounds, categorical = check_bounds(outcome_bounds), column_names(categorical, "categorical")
-        optional_roles = {role: value for role, value in {"person": person}.items() if value is not None}
-        roles = {"treatment": treatment, "outcome": outcome, **optional_roles}
+        optional = {"person": person, "weights": weights, "instrument": instrument, "event": event}
+        roles = {"treatment": treatment, "outcome": outcome}
+        roles |= {role: value for role, value in optional.items() if value is not None}
+        competing = competing_codes(competing)
+        design = check_design_arguments(roles, max_weight, competing, bounds)
         opened = _open(data, roles, covariates, categorical, missing_values)
         frame, present = opened.frame, list(opened.frame.columns)
 
         covariates = find_covariates(covariates, roles, present)
-        schema = Schema(tuple(covariates), find_categorical(categorical, covariates, present), bounds)
+        schema = Schema(
+            tuple(covariates), find_categorical(categorical, covariates, present), bounds, design=design
+        )
         role_names, columns = role_columns(data, frame, roles, covariates)
-        layout = Layout(schema, treated=treated, control=control, **role_names)
+        layout = Layout(schema, treated=treated, control=control, competing=competing, **role_names)
         arrays = [name for name in columns if name not in opened.names]
         missing = MissingCodes.from_argument(missing_values, [*opened.names, *arrays])
         for role, name in role_names.items():
@@ -190,8 +215,9 @@ class Study:
         """Check a table in memory, and keep its rows."""
         frame, missing = opened.frame, with_labels_for_codes(missing, opened.frame)
         columns = {name: without_codes(values, missing.of(name)) for name, values in columns.items()}
-        columns[layout.outcome] = outcome_as_codes(columns[layout.outcome], frame, layout.outcome)
-        layout = with_labelled_arms(layout, frame)
+        for name in {layout.outcome, layout.weights, layout.instrument, layout.event} - {None}:
+            columns[name] = outcome_as_codes(columns[name], frame, name)
+        layout = with_labelled_competing(with_labelled_arms(layout, frame), frame)
         for name in layout.schema.numeric:
             check_value_labels(frame, name)
         self._layout = checked_layout(layout, survey(layout, columns), columns, missing)
@@ -206,7 +232,9 @@ class Study:
     def __repr__(self) -> str:
         layout, unit = self._layout, "people" if self._table.by_person else "rows"
         low, high = layout.schema.bounds
+        design = {role: getattr(layout, role) for role in ("weights", "instrument", "event")}
+        others = "".join(f", {role}={name!r}" for role, name in design.items() if name is not None)
         return (
             f"Study({self._table.n:,} {unit}, treatment={layout.treatment!r}, outcome={layout.outcome!r}, "
-            f"outcome_bounds=({low:g}, {high:g}), covariates={list(layout.schema.covariates)!r})"
+            f"outcome_bounds=({low:g}, {high:g}), covariates={list(layout.schema.covariates)!r}{others})"
         )

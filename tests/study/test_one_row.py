@@ -29,6 +29,11 @@ USES = {
     "with codes": {"covariates": ["x"], "missing_values": [-99, "Refused"]},
     "subgroup": {"covariates": []},
 }
+DESIGN_USES = {
+    "weights": {"covariates": [], "weights": "x", "max_weight": 2.5},
+    "instrument": {"covariates": [], "instrument": "x"},
+    "event": {"covariates": [], "event": "x", "competing": [2], "outcome_bounds": (0, 5)},
+}
 
 
 def other_columns(n):
@@ -62,7 +67,7 @@ def check_neighbours(make_data, column, cells, seed, uses=USES, opened=lambda da
     for cell in [column[row], *cells]:
         data = make_data([*column[:row], cell, *column[row + 1 :]])
         for use in uses:
-            options = ROLES | USES[use]
+            options = ROLES | (USES | DESIGN_USES)[use]
             reading = as_read(lambda d=data, o=options: dpate.Study(opened(d, o), **o), [row])
             if reading is not None:
                 readings[use].append((cell, reading))
@@ -286,6 +291,30 @@ def test_a_folder_name_does_not_type_its_column(tmp_path):
         for last in ("3", "3.5")
     ]
     assert studies[0]._layout == studies[1]._layout
+
+
+# The columns of a design
+
+DESIGN_COLUMNS = {
+    "weights": ([1, 2, 3], [0, 0.5, 1e9, None, -1, "word"]),
+    "instrument": ([0, 0, 1], [1, None, "yes", True, 2, 0.5, "word"]),
+    "event": ([0, 1, 2], [1, None, "no", 2.0, 3, "word"]),
+}
+
+
+@pytest.mark.parametrize("holder", ["frame", "table.csv", "table.xlsx"])
+@pytest.mark.parametrize("role", DESIGN_COLUMNS)
+def test_the_columns_of_a_design(tmp_path, role, holder):
+    column, cells = DESIGN_COLUMNS[role]
+
+    def data(x):
+        frame = pd.DataFrame(other_columns(N)).assign(x=pd.Series(x, dtype=object))
+        if holder == "frame":
+            return frame
+        WRITERS[holder](frame, tmp_path / holder)
+        return tmp_path / holder
+
+    check_neighbours(data, cycle(column), cells, seed=len(holder), uses=[role])
 
 
 # All of one person's rows
