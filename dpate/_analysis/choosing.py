@@ -63,7 +63,7 @@ def _without_names(estimator: Any) -> Any:
 # %% ../../nbs/theory/analysis/choosing.ipynb #3dfe4562
 def default_mechanism(table: Table, estimator: Any) -> Description:
     """The mechanism for a call that names none. `estimator` is None if the call names none either."""
-    if estimator is None and table.in_memory:
+    if estimator is None:
         for found in MECHANISMS.values():
             if found.default_from is not None and table.n >= found.default_from:
                 return found

@@ -32,8 +32,8 @@ import dask  # noqa: E402
 import dask.dataframe as dd  # noqa: E402
 import psutil  # noqa: E402
 
-from benchmarks.cluster import fixed_randomness, local_cluster, worker_pids  # noqa: E402
-from dpate._execution.dask import person_keys  # noqa: E402
+from benchmarks.cluster import fixed_randomness, worker_pids  # noqa: E402
+from dpate._execution.dask_people import person_keys  # noqa: E402
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import this file
 
@@ -80,19 +80,6 @@ def assert_close(release, expected):
     numbers = ("estimate", "se", "ci", "noise_sd")
     for name, value in asdict(expected).items():
         assert getattr(release, name) == (pytest.approx(value, rel=1e-9) if name in numbers else value)
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    with local_cluster(tmp_path_factory.mktemp("dask"), memory_limit=None) as client:
-        yield client
-
-
-@pytest.fixture
-def alone():
-    """Dask without a cluster, in this thread."""
-    with dask.config.set({"scheduler": "synchronous", "dataframe.shuffle.method": "tasks"}):
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -216,7 +203,7 @@ def test_no_cell_of_a_later_column_can_raise(alone, cell):
         frame = TABLE.astype({"sex": object})
         frame.iat[7, frame.columns.get_loc("sex")] = value
         tables = Study(cut(frame), **NUMBERS)._table.within("sex", ["F", "M"])
-        return [[rows.a.tolist() for rows in dask.compute(*table._read())] for table in tables]
+        return [[block.rows.a.tolist() for block in dask.compute(*table.blocks())] for table in tables]
 
     assert groups(cell) == groups(None)
 
@@ -227,10 +214,10 @@ def test_a_null_does_not_respell_the_labels_of_its_partition(alone, tmp_path):
         codes = pa.array([first_code, *TABLE.code[1:]], pa.int32())
         pq.write_table(table.append_column("code", codes), tmp_path / f"{first_code}.parquet")
         frame = dd.read_parquet(tmp_path / f"{first_code}.parquet")
-        (rows,) = dask.compute(
-            *Study(frame, **ROLES, covariates=["code"], categorical=["code"])._table._read()
+        (block,) = dask.compute(
+            *Study(frame, **ROLES, covariates=["code"], categorical=["code"])._table.blocks()
         )
-        return repr(rows.labels[1:].tolist())
+        return repr(block.rows.labels[1:].tolist())
 
     assert labels_read(None) == labels_read(1)
 
@@ -294,13 +281,13 @@ def test_a_later_change_stops_the_release_before_any_noise(alone, monkeypatch, m
     frame = changing(CHANGES["order"], after)[["arm", "y", "x", *options.values()]]
     study = Study(frame, **NUMBERS, **options)
     monkeypatch.setattr(Noise, "gaussian", lambda *args: pytest.fail("Noise was drawn."))
-    with pytest.raises(ValueError, match="could land in two folds"):
+    with pytest.raises(ValueError, match="could count twice"):
         dpate.estimate(study, zeta=1, mechanism=mechanism)
 
 
 def test_the_subgroup_column_is_held_steady_too(alone):
     study = Study(changing(lambda part: part.assign(sex="F"), after=4), **NUMBERS)
-    with pytest.raises(ValueError, match="could land in two folds"):
+    with pytest.raises(ValueError, match="could count twice"):
         dpate.subgroups(study, "sex", ["F", "M"], zeta=1)
 
 
@@ -342,7 +329,7 @@ def test_people_stay_whole_and_follow_the_split(alone):
     frame = NUMBERED.assign(id=ids)
     study = Study(cut(frame), **NUMBERS, person="id")
     assert study._table.n == TABLE.id.nunique()
-    number = np.unique(person_keys(TABLE.id), axis=0, return_inverse=True)[1]
+    number = np.unique(person_keys(TABLE.id), return_inverse=True)[1]
     expected = Split(study._table.n, 5, 3).folds(0, study._table.n)[number]
     for k, fold in enumerate(fold_contents(study, 5, 3)):
         positions = fold.numbers[:, 0].astype(int)
@@ -377,7 +364,7 @@ def test_the_cluster_listens_on_loopback_alone(cluster):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"mechanism": Adaptive()},
         {"estimand": "att", "mechanism": Adaptive(7)},
         {"estimator": GFormula(DecisionTreeRegressor(max_features=2)), "mechanism": Adaptive(4, 2)},
         {"estimator": lambda x, a, y: y[0] - y[-1], "mechanism": Adaptive(6)},  # sees the order of the rows
@@ -406,16 +393,20 @@ def test_ensemble_equals_the_release_in_memory(studies, estimator, mechanism):
 @pytest.mark.parametrize("by", ["Sex", "kind"])
 def test_subgroups_equal_those_in_memory(studies, by):
     levels = ["F", "M"] if by == "Sex" else ["p"]
-    ours, theirs = (dpate.subgroups(study, by, levels, zeta=3, seed=2) for study in studies)
+    ours, theirs = (
+        dpate.subgroups(study, by, levels, zeta=3, seed=2, mechanism=Adaptive()) for study in studies
+    )
     assert ours == theirs
 
 
 def test_people_equal_the_table_in_memory_sorted_by_their_hashes(cluster):
-    ordered = TABLE.iloc[np.lexsort(person_keys(TABLE.id).T[::-1])]
+    ordered = TABLE.iloc[np.argsort(person_keys(TABLE.id), kind="stable")]
     both = [Study(data, **TEXT, person="id") for data in (cut(TABLE), ordered)]
-    ours, theirs = (dpate.subgroups(study, "code", [1], zeta=3, seed=2) for study in both)
+    ours, theirs = (
+        dpate.subgroups(study, "code", [1], zeta=3, seed=2, mechanism=Adaptive()) for study in both
+    )
     assert ours == theirs
-    ours, theirs = (dpate.estimate(study, zeta=3, seed=2) for study in both)
+    ours, theirs = (dpate.estimate(study, zeta=3, seed=2, mechanism=Adaptive()) for study in both)
     assert ours == theirs and ours.unit == "person"
 
 

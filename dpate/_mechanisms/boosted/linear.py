@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays import Floats
-from ..._execution.blocks import Block
+from ..._execution.blocks import Block, SentOnce
 from dpate._mechanisms.boosted.features import (
     BLANK,
     N_CODES,
@@ -66,7 +66,7 @@ class Census(Query):
 
 # %% ../../../nbs/theory/mechanisms/boosted/linear.ipynb #cceaf222
 @dataclass(frozen=True, eq=False)
-class Design:
+class Design(SentOnce):
     """The terms of a linear model in all the covariates, each about centred and of standard deviation 1."""
 
     features: list[Feature]  # the last is `Arm`, whose terms are the intercept and the treatment

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._arrays import Floats, Integers
-from ..._execution.blocks import Block
+from ..._execution.blocks import Block, SentOnce
 from .features import N_VALUES, Arm, Feature, Numeric, encode
 from .scales import Scale
 
@@ -58,7 +58,7 @@ def without_arm(view: View) -> View:
 
 # %% ../../../nbs/theory/mechanisms/boosted/models.ipynb #47a5932c
 @dataclass(frozen=True, eq=False)
-class Step:
+class Step(SentOnce):
     """One term of a model: a value for each cell of a view."""
 
     view: View
