@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -206,12 +206,14 @@ class Grouping(NamedTuple):
     levels: Sequence[object]
 
 
+class _ClusterTable(Protocol):
+    def open_blocks(self, groupings: Sequence[Grouping]) -> Callable[[int], Summable]: ...
+
+
 def open_blocks(table: Table, groupings: Sequence[Grouping]) -> Callable[[int], Summable]:
     """Fetch the columns that form subgroups, and return a way to deal the table from some entropy."""
     if not isinstance(table, MemoryTable):
-        from dpate._execution.dask_blocks import open_dask_blocks  # only a Dask table may import Dask
-
-        return open_dask_blocks(table, groupings)
+        return cast(_ClusterTable, table).open_blocks(groupings)
     groups = np.full((len(groupings), len(table.rows)), -1, dtype=np.int32)
     for line, (column, levels) in zip(groups, groupings, strict=True):
         for position, members in enumerate(in_groups(table.column(column), levels)):

@@ -6,8 +6,9 @@
 __all__ = ['DaskTable', 'open_table']
 
 # %% ../../nbs/internals/execution/dask.ipynb #719058a2
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import dask
@@ -15,9 +16,10 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Integers
-from .blocks import Block, Grouping, join_blocks
-from .dask_partitions import CHANGED, Partition, Reader, guarded, stamp
-from .dask_people import Headcount, count_people, homes
+from .blocks import Block, Grouping, Summable, join_blocks
+from .dask_blocks import DaskBlocks
+from .dask_partitions import CHANGED, Reader, guarded, stamp
+from .dask_people import Partitioned, with_people_counted
 from dpate._execution.dask_tasks import (
     Task,
     by_value,
@@ -93,7 +95,7 @@ _ROWS_PER_SLOW_TASK = 2**18  # fewer would spend more time in the shuffle than i
 def _gather(tasks: Sequence[Task], run: RunSettings) -> list[Any]:
     """Start all the tasks, and fetch their results."""
     steps = in_steps(submit(dask.persist, tasks))
-    return [result for some in run.watch(steps, len(steps)) for result in dask.compute(*some)]
+    return [result for some in run.watch(steps, len(steps)) for result in submit(dask.compute, some)]
 
 
 def _stamps(frames: list[Task]) -> list[Task]:
@@ -105,52 +107,46 @@ class DaskTable:
     """A table that a cluster holds, or reads when it is needed. `open_table` makes one."""
 
     frame: Any
-    reader: Reader
-    partitions: list[Partition]
+    source: Partitioned
     complete: bool
-    people: Headcount | None = None
 
     def __post_init__(self) -> None:
-        self.layout, self.schema = self.reader.layout, self.reader.layout.schema
-        self.by_person, self.in_memory = self.people is not None, False
-        self._sizes = self.people.by_home if self.people else [part.length for part in self.partitions]
-        self.n = sum(self._sizes)
+        self.layout, self.n = self.source.reader.layout, sum(self.source.sizes)
+        self.schema, self.by_person, self.in_memory = (
+            self.layout.schema,
+            self.source.people is not None,
+            False,
+        )
 
-    def with_groupings(self, groupings: Sequence[Grouping]) -> "DaskTable":
-        """The same table, whose blocks also say which subgroups each row is in."""
-        if not groupings:
-            return self
+    def _with_groupings(self, groupings: Sequence[Grouping]) -> Partitioned:
+        """The same rows, in blocks that also say which subgroups each row is in."""
         found = [Grouping(find_column(name, list(self.frame.columns)), levels) for name, levels in groupings]
-        reader = replace(self.reader, groupings=tuple(found))
+        reader = replace(self.source.reader, groupings=tuple(found))
         # With more columns, Dask may cut the partitions elsewhere, so they are measured afresh.
         frames = reader.frames(self.frame)
-        partitions = guarded(frames, submit(dask.compute, _stamps(frames)))
-        people = count_people(partitions, reader) if self.by_person else None
-        table = replace(self, reader=reader, partitions=partitions, people=people)
-        if table.n != self.n:
+        source = with_people_counted(guarded(frames, submit(dask.compute, _stamps(frames))), reader)
+        if sum(source.sizes) != self.n:
             raise ValueError(CHANGED)
-        return table
+        return source
+
+    def open_blocks(self, groupings: Sequence[Grouping]) -> Callable[[int], Summable]:
+        return partial(DaskBlocks, self._with_groupings(groupings) if groupings else self.source)
 
     def within(self, by: Hashable, levels: Sequence[object]) -> list["DaskTable"]:
-        table = self.with_groupings([Grouping(by, levels)])
-        return [replace(table, reader=replace(table.reader, group=k)) for k in range(len(levels))]
-
-    def blocks(self) -> list[Task]:
-        """All the rows, read afresh: one block for each partition or, with people, for each home."""
-        if self.by_person:
-            return homes(self.partitions, self.reader, self._sizes)
-        return [task(self.reader.block, (), part.frame) for part in self.partitions]
+        source = self._with_groupings([Grouping(by, levels)])
+        readers = [replace(source.reader, group=position) for position in range(len(levels))]
+        return [replace(self, source=source._replace(reader=reader)) for reader in readers]
 
     def _pieces(self) -> list[tuple[int, int, Task]]:
         """The blocks, each with the first position that it covers and the one after its last."""
-        ends = np.cumsum([0, *(size for size in self._sizes if size)]).tolist()
-        return list(zip(ends[:-1], ends[1:], self.blocks(), strict=True))
+        ends = np.cumsum([0, *self.source.sizes]).tolist()
+        return list(zip(ends[:-1], ends[1:], self.source.blocks(), strict=True))
 
     def _map(self, work: Any, groups: Sequence[range], split: Split, light: bool) -> list[Task]:
         """Shuffle the rows to their folds, and call `work` on each group of folds."""
-        share = 1 / len(self.partitions)  # of the table, for one task
+        share = 1 / len(self.source.partitions)  # of the table, for one task
         if not light:
-            share = max(share, _ROWS_PER_SLOW_TASK / sum(partition.length for partition in self.partitions))
+            share = max(share, _ROWS_PER_SLOW_TASK / sum(part.length for part in self.source.partitions))
         destinations = _destinations(groups, max(int(share * split.n_folds), 1), light)
         plan = constant(split.drawn()), constant(np.array([some[-1].stop for some in destinations]))
         pieces = enumerate(self._pieces())
@@ -199,6 +195,26 @@ def _check_other_columns(frame: Any, layout: Layout) -> None:
         ) from error
 
 # %% ../../nbs/internals/execution/dask.ipynb #875e73c7
+def _misfits(whole_number_types: Mapping[Hashable, Any], frame: pd.DataFrame) -> list[Hashable]:
+    """The columns that hold a number which their declared type cannot."""
+
+    def fits(name: Hashable, declared: Any) -> bool:
+        if frame[name].dtype == declared or frame[name].dtype.kind not in "biuf":
+            return True
+        values = frame[name].dropna().to_numpy(float)
+        return bool((values.astype(getattr(declared, "numpy_dtype", declared)) == values).all())
+
+    return [name for name, declared in whole_number_types.items() if not fits(name, declared)]
+
+
+def _check_declared_types(misfits: Sequence[list[Hashable]], types: Mapping[Hashable, Any]) -> None:
+    for name in (name for some in misfits for name in some):
+        raise ValueError(
+            f"The Dask DataFrame declares column {name!r} as {types[name]}, but a partition holds a number "
+            f"that this type cannot. Declare its true type, as in data.astype({{{name!r}: float}})."
+        )
+
+# %% ../../nbs/internals/execution/dask.ipynb #d417ef52
 _SURVEYS_PER_TASK = 16
 
 
@@ -219,9 +235,12 @@ def open_table(frame: Any, layout: Layout, missing: MissingCodes | None = None) 
         name: without_codes(pd.Series(dtype=frame.dtypes[name]), missing.of(name)) for name in layout.columns
     }
     layout = checked_layout(layout, whole, types, missing)
-    if list(submit(dask.compute, _stamps(frames))) != stamps:
+    whole_number_types = {name: dtype for name, dtype in layout.schema.number_types if dtype.kind in "biu"}
+    misfits = [task(_misfits, (whole_number_types,), part) for part in frames]
+    second_stamps, misfits = submit(dask.compute, [_stamps(frames), misfits])
+    if second_stamps != stamps:
         raise ValueError(CHANGED)
+    _check_declared_types(misfits, whole_number_types)
     _check_other_columns(frame, layout)
-    reader, partitions = Reader(layout, missing), guarded(frames, stamps)
-    people = None if layout.person is None else count_people(partitions, reader)
-    return DaskTable(frame, reader, partitions, complete=-1 not in whole.arms_seen, people=people)
+    source = with_people_counted(guarded(frames, stamps), Reader(layout, missing))
+    return DaskTable(frame, source, complete=-1 not in whole.arms_seen)

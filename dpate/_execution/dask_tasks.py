@@ -9,7 +9,8 @@ __all__ = ['Task', 'task', 'constant', 'submit', 'in_steps', 'finished', 'post',
 import io
 import pickle
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -22,6 +23,7 @@ import pyarrow as pa
 
 from .._arrays import Integers
 from .blocks import N_STEPS, Progress
+from .quiet import supervising
 from .tables import quietly
 
 # %% ../../nbs/internals/execution/dask_tasks.ipynb #410c2a22
@@ -46,9 +48,21 @@ def constant(value: object) -> Task:
     return dask.delayed(value, name=f"dpate_constant-{uuid.uuid4().hex}", traverse=False)
 
 
+@contextmanager
+def _own_threads() -> Iterator[None]:
+    """Without a cluster, lend Dask threads that are joined on leaving, so that no task outlives an error."""
+    if dask.base.get_scheduler() not in (None, dask.threaded.get) or dask.config.get("pool", None):
+        yield
+        return
+    n_threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    with dask.threaded.ContextAwareThreadPoolExecutor(n_threads) as pool, dask.config.set(pool=pool):
+        yield
+
+
 def submit(how: Callable[..., Any], tasks: Iterable[Task]) -> Any:
     """Compute or persist some tasks, without the warning that tells their size in bytes."""
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
+    no_warning = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+    with supervising(), dask.config.set(no_warning), _own_threads():
         return how(*tasks)
 
 # %% ../../nbs/internals/execution/dask_tasks.ipynb #dde28344
@@ -78,7 +92,8 @@ def finished(tasks: Sequence[Task], on_progress: Progress, share_work: bool) -> 
 
 def _raise_if_failed(future: Any) -> None:
     if future.status in ("error", "cancelled"):
-        future.result()
+        with supervising():
+            future.result()
 
 # %% ../../nbs/internals/execution/dask_tasks.ipynb #ceb8dfce
 def post(source: int, parcels: Iterable[tuple[int, Any]]) -> pd.DataFrame:

@@ -6,7 +6,7 @@
 __all__ = ['fold_sizes', 'Split', 'members']
 
 # %% ../../nbs/internals/execution/folds.ipynb #26f9a6bb
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,7 @@ class Split:
 
     n: int
     n_folds: int
-    seed: int
+    seed: int = field(repr=False)
     block: int = 2**20  # positions that are shuffled together: few enough for any worker's memory
 
     @cached_property

@@ -5,8 +5,10 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
+import time
 from collections import Counter
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 import joblib
@@ -34,6 +36,7 @@ import psutil  # noqa: E402
 
 from benchmarks.cluster import fixed_randomness, worker_pids  # noqa: E402
 from dpate._execution.dask_people import person_keys  # noqa: E402
+from dpate._execution.dask_tasks import submit, task  # noqa: E402
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import this file
 
@@ -203,7 +206,7 @@ def test_no_cell_of_a_later_column_can_raise(alone, cell):
         frame = TABLE.astype({"sex": object})
         frame.iat[7, frame.columns.get_loc("sex")] = value
         tables = Study(cut(frame), **NUMBERS)._table.within("sex", ["F", "M"])
-        return [[block.rows.a.tolist() for block in dask.compute(*table.blocks())] for table in tables]
+        return [[block.rows.a.tolist() for block in dask.compute(*table.source.blocks())] for table in tables]
 
     assert groups(cell) == groups(None)
 
@@ -215,7 +218,7 @@ def test_a_null_does_not_respell_the_labels_of_its_partition(alone, tmp_path):
         pq.write_table(table.append_column("code", codes), tmp_path / f"{first_code}.parquet")
         frame = dd.read_parquet(tmp_path / f"{first_code}.parquet")
         (block,) = dask.compute(
-            *Study(frame, **ROLES, covariates=["code"], categorical=["code"])._table.blocks()
+            *Study(frame, **ROLES, covariates=["code"], categorical=["code"])._table.source.blocks()
         )
         return repr(block.rows.labels[1:].tolist())
 
@@ -227,6 +230,35 @@ def test_a_column_that_dask_cannot_compute_is_refused_up_front(alone):
     frame = frame.assign(code=frame["code"].astype(float))
     assert "only the columns that you need" in refusal(frame, **NUMBERS)
     assert Study(frame[["arm", "y", "x"]], **NUMBERS)._table.n == N
+
+
+@pytest.mark.parametrize(("declared", "cell"), [("int64", 2.5), ("Int64", 2.5), ("int8", 200), ("bool", 2)])
+def test_a_number_that_its_declared_type_cannot_hold_is_refused(alone, declared, cell):
+    def with_last(value):
+        frame = TABLE.assign(x=np.append(np.arange(N - 1) % (2 if declared == "bool" else 120), value))
+        pieces = list(itertools.pairwise(CUTS))
+        return from_pieces(lambda ends: frame.iloc[slice(*ends)], pieces, frame[:0].astype({"x": declared}))
+
+    assert "astype({'x': float})" in refusal(with_last(cell), **NUMBERS)
+    assert Study(with_last(cell).astype({"x": float}), **NUMBERS) and Study(with_last(np.nan), **NUMBERS)
+
+
+def test_no_task_outlives_an_error():
+    """One that did would keep the process silent while the caller's traceback is printed."""
+    started, ended = threading.Event(), []
+
+    def slow():
+        started.set()
+        time.sleep(0.2)
+        ended.append(True)
+
+    def fail():
+        started.wait()
+        raise ValueError("changed")
+
+    with dask.config.set(scheduler="threads", num_workers=2), pytest.raises(ValueError, match="changed"):
+        submit(dask.compute, [dask.delayed(slow)(), task(fail, ())])
+    assert ended
 
 
 def test_arrays_and_other_collections_are_refused(alone):
@@ -313,10 +345,9 @@ def test_folds_follow_the_split_whatever_the_partitions(alone, cuts, n_folds, si
     assert [fold.numbers[:, 0].tolist() for fold in folds] == [fold.tolist() for fold in expected]
 
 
-def test_a_large_group_of_slow_folds_is_cut_to_fit(alone):
-    study = Study(cut(NUMBERED), **NUMBERS)
-    table = study._table
-    table.partitions = [replace(part, length=1000 * part.length) for part in table.partitions]  # as if large
+def test_a_large_group_of_slow_folds_is_cut_to_fit(alone, monkeypatch):
+    monkeypatch.setattr("dpate._execution.dask._ROWS_PER_SLOW_TASK", 100)  # as if the table were large
+    table = Study(cut(NUMBERED), **NUMBERS)._table
     sizes = table.each_fold(
         lambda group, folds: np.full(len(group), len(group)), [range(8)], RunSettings(0), False
     )

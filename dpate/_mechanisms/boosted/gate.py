@@ -101,7 +101,8 @@ class Gate:
         total = self._table.total(tally, sample, lambda done: self._report(drawn=1, answered=done))
         self._report(drawn=1, answered=1)
         self._left_at_last_answer = self.left
-        return query.answer(total)
+        with np.errstate(all="ignore"):  # the total is exact, so a warning would tell of the rows
+            return query.answer(total)
 
     def _report(self, drawn: float, answered: float) -> None:
         """Tell of progress, given how much of the samples is drawn and of the present query is answered."""
