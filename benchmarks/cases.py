@@ -6,7 +6,7 @@ expect to beat. `DEVELOPMENT` cases were used to set the constants of `Boosted`.
 `HELD_OUT` cases were not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -69,11 +69,16 @@ class Case:
         return Draw(table, roles, _true_effect(self), float(oracle))
 
 
+def population_batches(case: Case) -> Iterator[People]:
+    """Four million people, from whom a true value can be worked out."""
+    return (case.people(np.random.default_rng([1, batch]), 200_000) for batch in range(20))
+
+
 @cache
 def _true_effect(case: Case) -> float:
     if case.effect is not None:
         return case.effect
-    batches = (case.people(np.random.default_rng([1, batch]), 200_000) for batch in range(20))
+    batches = population_batches(case)
     return float(np.mean([np.mean(people.treated_mean - people.control_mean) for people in batches]))
 
 
@@ -306,6 +311,7 @@ def _resampled(population: _Population, rng: Generator, n: int) -> People:
 
 
 REAL_NAMES = tuple(_REAL)
+REAL_FILES = tuple(f"{study.file}.csv" for study in _REAL.values())
 
 
 @cache

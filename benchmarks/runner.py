@@ -112,14 +112,23 @@ def parse(flags: argparse.ArgumentParser, argv: Sequence[str] | None = None) -> 
     return options_of(flags.parse_args(argv))
 
 
-def parse_with_folder(description: str | None, files: Iterable[str]) -> tuple[Path, Options]:
-    """Read a command line that also names a folder of data, and check that these files are in it."""
+def _parse_folder(description: str | None, files: Iterable[str], nargs: str | None) -> tuple[Any, Options]:
     flags = parser(description)
-    flags.add_argument("folder", type=Path, metavar="FOLDER", help="the folder that holds the data")
+    flags.add_argument("folder", type=Path, nargs=nargs, metavar="FOLDER", help="the folder of the data")
     args = flags.parse_args()
-    if missing := [file for file in files if not (args.folder / file).is_file()]:
+    if missing := [file for file in files if args.folder and not (args.folder / file).is_file()]:
         flags.error(f"{args.folder} lacks {', '.join(missing)}")
     return args.folder, options_of(args)
+
+
+def parse_with_folder(description: str | None, files: Iterable[str]) -> tuple[Path, Options]:
+    """Read a command line that also names a folder of data, and check that these files are in it."""
+    return _parse_folder(description, files, nargs=None)
+
+
+def parse_with_optional_folder(description: str | None, files: Iterable[str]) -> tuple[Path | None, Options]:
+    """As `parse_with_folder`, for a benchmark that can do some of its work without the data."""
+    return _parse_folder(description, files, nargs="?")
 
 
 def _read(path: Path) -> list[Row]:

@@ -5,7 +5,7 @@ goes to NAME-summary.csv, and NAME.csv keeps only its first runs. The tests repe
 that the code no longer gives.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -39,13 +39,16 @@ def run_and_summarise(
     *,
     summary_of: Summarise = summarise,
     plotted: Mapping[str, int] | None = None,
+    skipped: Collection[str] = (),
 ) -> int:
     """Complete the cases that have no full summary yet, and return how many runs time did not allow.
 
-    `runs` gives each case its number of runs. `plotted` says how many runs of a case a figure shows.
+    `runs` gives each case its number of runs. `plotted` says how many runs of a case a figure shows. The
+    `skipped` cases cannot be run here, and keep their stored results.
     """
     results = options.results
-    wanted = {case: options.runs or count for case, count in runs.items() if options.chooses(name, case)}
+    chosen = [case for case in runs if options.chooses(name, case) and case not in skipped]
+    wanted = {case: options.runs or runs[case] for case in chosen}
     stored = load_summary(name, results) if (results / f"{name}-summary.csv").is_file() else pd.DataFrame()
     if stale := [case for case in wanted if options.redoes(name, case) and case in stored.index]:
         stored = stored.drop(stale)
