@@ -17,7 +17,7 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from .flags import flags_of, parse, parsers
+from .flags import command_named, flags_of, parse, parsers
 from .missing import write_missing_values
 from .._mechanisms.catalogue import MECHANISMS
 
@@ -68,8 +68,6 @@ def in_flags(message: str, flags: Mapping[str, str]) -> str:
 
 # %% ../../nbs/internals/cli/main.ipynb #c2a79f51
 def _run(args: Namespace) -> None:
-    from dpate._cli import commands, demo
-
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         flags = flags_of(parsers()[args.command])
         with suppress(OSError):
@@ -77,7 +75,7 @@ def _run(args: Namespace) -> None:
 
     usual, warnings.showwarning = warnings.showwarning, show_warning
     try:
-        getattr(demo if args.command == "demo" else commands, args.command)(args)
+        command_named(args.command).run(args)
     finally:
         warnings.showwarning = usual
 

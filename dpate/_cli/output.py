@@ -12,11 +12,12 @@ from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dpate
-from .._results.release import Release
-from .._results.result import Result, dump_json
+
+if TYPE_CHECKING:
+    from dpate._results.result import Result
 
 # %% ../../nbs/internals/cli/output.ipynb #38770e2e
 def check_writable(name: str, flag: str, *, replace: bool = False) -> None:
@@ -101,14 +102,16 @@ def _save_figure(args: Namespace, draw: Callable[[], Any]) -> None:
         raise OSError(f"The figure '{args.plot}' could not be made ({error}). {_DO_NOT_REPEAT}") from error
 
 # %% ../../nbs/internals/cli/output.ipynb #ec2effdb
-def deliver(args: Namespace, result: Result, draw: Callable[[], Any] = lambda: None) -> None:
+def deliver(args: Namespace, result: "Result", draw: Callable[[], Any] = lambda: None) -> None:
     """Show and save a result as the flags ask. `draw` makes its figure, and returns one of its axes."""
     _print_and_save(args, result.summary(), result.to_json())
     _save_figure(args, draw)
 
 
-def deliver_releases(args: Namespace, releases: Sequence[Release]) -> None:
+def deliver_releases(args: Namespace, releases: "Sequence[dpate.Release]") -> None:
     """Show and save one release, or those of subgroups, whose JSON is a list."""
+    from dpate._results.result import dump_json
+
     groups = {release.subgroup[1]: release for release in releases if release.subgroup}
     json = dump_json([release._stored() for release in releases]) if groups else releases[0].to_json()
     _print_and_save(args, "\n\n\n".join(map(str, releases)), json)

@@ -14,7 +14,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 import dpate
 from dpate import Ledger, Release
-from dpate._cli import demo
+from dpate._cli.commands import demo
 from dpate._cli.flags import flags_of, parse, parsers
 from dpate._cli.main import in_flags, main
 from dpate._cli.missing import read_missing_values
@@ -94,6 +94,8 @@ def test_every_typeable_option_has_a_flag():
 
 SAME = {
     "--zeta 1": lambda: {"zeta": 1},
+    "--zeta 1 --mechanism boosted": lambda: {"zeta": 1, "mechanism": dpate.Boosted()},
+    "--zeta 1 --mechanism adaptive": lambda: {"zeta": 1, "mechanism": dpate.Adaptive()},
     "--zeta inf": lambda: {"zeta": float("inf")},
     "--epsilon 8 --delta 1e-5 --level 0.9 --estimand att": lambda: {
         "epsilon": 8, "delta": 1e-5, "level": 0.9, "estimand": "att"
@@ -116,6 +118,38 @@ SAME = {
 def test_the_same_release_as_python(run, flags):
     expected = dpate.estimate(dpate.Study(NHEFS, **ROLES), seed=0, **SAME[flags]())
     assert Release.from_json(run(f"{ASK} --seed 0 --json {flags}")) == expected
+
+
+def test_a_folder_of_parquet_files(run):
+    Path("parts").mkdir()
+    for number, start in enumerate(range(0, len(NHEFS), 600)):
+        NHEFS[start : start + 600].to_parquet(f"parts/part.{number}.parquet")
+    ask = f"{ASK} --zeta 1 --seed 0"
+    assert run(ask.replace("nhefs.csv", "parts")) == run(ask)
+
+
+@pytest.mark.parametrize("command", ["estimate", "inspect"])
+def test_the_flags_of_other_designs_reach_the_study(run, monkeypatch, command):
+    def refuse(_, **arguments):
+        raise ValueError(json.dumps(arguments))
+
+    monkeypatch.setattr(dpate, "Study", refuse)
+    flags = "--event death --competing 2 3 --weights wt71 --max-weight 90 --instrument race"
+    given = json.loads(run(f"{command} {STUDY} --zeta 1 {flags}", 1).partition("error:")[2])
+    assert given == {
+        "event": "death", "competing": ["2", "3"], "weights": "wt71", "max_weight": 90, "instrument": "race"
+    }  # fmt: skip
+
+
+def test_a_target_is_read_with_the_studys_codes(run, monkeypatch):
+    def refuse(_, target, **__):
+        raise ValueError(f"{list(target)} {target['age'].tolist()}")
+
+    monkeypatch.setattr(dpate, "estimate", refuse)
+    Path("town.csv").write_text("name,sex,age\nAnn,1,40\nBob,0,-99\n")
+    error = run(f"{ASK} --zeta 1 --target town.csv --missing-values age=-99 wt82_71=999", 1)
+    assert "['sex', 'age'] [40.0, nan]" in error
+    assert "--target" in run(f"{ASK} --covariates wt71 --zeta 1 --target town.csv", 1)
 
 
 def test_a_trial_in_an_untidy_file(run):
@@ -159,6 +193,10 @@ def test_a_trial_in_an_untidy_file(run):
         (f"{ASK} --zeta 1 --missing-values age=", 1, "empty code"),
         (f"{ASK} --zeta 1 --missing-values none -9", 1, "none alone"),
         (f"{ASK} --zeta 1 --by sex", 1, "--levels"),
+        (f"{ASK} --zeta 1 --by sex --levels 0 1 --target nhefs.csv", 1, "cannot go with --by"),
+        (f"{ASK} --zeta 1 --target gone.csv", 1, "gone.csv"),
+        (f"{ASK} --zeta 1 --mechanism boosted --estimator ipw", 1, "--mechanism adaptive"),
+        (f"{ASK} --zeta 1 --mechanism boosted --n-folds 20", 1, "--n-folds is not used"),
         (f"{ASK} --zeta 1 --seed 1", 1, "not private"),
         (f"{ASK} --zeta 1 --ledger gone.db", 1, "dpate ledger gone.db --zeta 1"),
         (f"{ASK} --zeta 1 --output nhefs.csv", 1, "already exists"),
@@ -270,7 +308,8 @@ def test_the_demo_is_really_private(run):
     assert [row.split("  ")[-1] for row in rows] == ["zeta = 1", "zeta = 1", "NOT PRIVATE"]
     assert Path("copy.csv").read_text() == Path("nhefs.csv").read_text()
     default, paper, plain = demo.answers(1, seed=0).values()
-    assert abs(plain.estimate - 3.33) < 0.15 and plain.se < default.se < paper.se
+    assert abs(plain.estimate - 3.5) < 0.15 and plain.se < default.se < paper.se
+    assert (default.mechanism, plain.mechanism) == ("Boosted", "Boosted")
 
 
 def test_a_closed_pipe_does_not_lose_a_paid_release(run):
@@ -286,7 +325,7 @@ def test_no_failure_prints_a_traceback(monkeypatch, capsys, error, code):
     def fail(_):
         raise error
 
-    monkeypatch.setattr(demo, "demo", fail)
+    monkeypatch.setattr(demo, "answers", fail)
     monkeypatch.delenv("DPATE_TRACEBACK", raising=False)
     assert main(["demo"]) == code
     assert re.fullmatch("dpate demo: .*\n", capsys.readouterr().err)
