@@ -41,7 +41,7 @@ class Draw(NamedTuple):
     oracle: float
 
     def study(self) -> dpate.Study:
-        return dpate.Study(self.table, **self.roles)
+        return dpate.Study(self.table, **self.roles, missing_values=[])  # an income of -9 is real
 
 
 @dataclass(frozen=True)

@@ -133,7 +133,9 @@ def private_ebm(draw: Draw, seed: int, zeta: float = 1.0) -> Answer:
         propensity = predicted(treatment, treatment >= 0, is_binary=True)
         control, treated = (predicted(outcome, treatment == arm, _is_binary(draw)) for arm in (0, 1))
     propensity = propensity.clip(_LEAST_PROPENSITY, 1 - _LEAST_PROPENSITY)
-    corrections = np.where(treatment, (outcome - treated) / propensity, (control - outcome) / (1 - propensity))
+    corrections = np.where(
+        treatment, (outcome - treated) / propensity, (control - outcome) / (1 - propensity)
+    )
     scores = treated - control + corrections
     usual = float(scores.std())
     reach = Reach(small=usual / 32, usual=usual, most=float(np.abs(scores).max()))

@@ -12,7 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .balance import area_under_curve, balance, missing_cells, propensities
+from dpate._analysis.balance import (
+    Weighting,
+    area_under_curve,
+    balance,
+    boosted_weighting,
+    missing_cells,
+    propensities,
+)
 from .choosing import check_supported, choose, describe
 from .estimate import check_running, check_study
 from .._arrays import Floats, Integers
@@ -22,6 +29,7 @@ from .._estimators.estimators import AIPW, Method
 from .._estimators.models import FoldModels
 from .._execution.tables import MemoryTable, RunSettings, grouped, quietly
 from .._mechanisms.adaptive.mechanism import Adaptive
+from .._mechanisms.boosted.mechanism import Boosted
 from .._mechanisms.contract import Mechanism, Request
 from .._privacy.gdp import budget
 from .._results.inspection import Inspection
@@ -67,33 +75,42 @@ def _clip(method: Method) -> float:
     return method.clip if method.clips else 0.0 if method.uses_propensity else AIPW().clip
 
 
-def _setting(study: Study, method: Method, mechanism: Mechanism, zeta: float) -> Setting:
-    layout, weighting = study._layout, method if method.uses_propensity else Method("IPW")
+def _estimators_weighting(rows: Rows, method: Method, seed: int) -> Weighting:
+    pi, clip = quietly(propensities, rows, method, seed), _clip(method)
+    kept = pi.clip(clip, 1 - clip)
+    weights = rows.weights / np.where(rows.a == 1, kept, 1 - kept)
+    return Weighting(pi, (clip, 1 - clip) if clip else None, plain=rows.weights, weights=weights)
+
+
+def _setting(
+    study: Study, method: Method, mechanism: Mechanism, zeta: float, weighting: Weighting
+) -> Setting:
+    layout, model = study._layout, (method if method.uses_propensity else Method("IPW")).models[-1]
     name, adaptive = describe(mechanism).name, isinstance(mechanism, Adaptive)
     folds_follow_budget = isinstance(mechanism, Adaptive) and mechanism.n_folds is None
+    boosted, at_budget = isinstance(mechanism, Boosted), f"{name} at zeta = {zeta:.4g}"
     return Setting(
         treatment=str(layout.treatment),
         outcome=str(layout.outcome),
         outcome_bounds=layout.schema.bounds,
-        propensity_model=weighting.models[-1].removeprefix("propensity: "),
+        propensity_model=at_budget if boosted else model.removeprefix("propensity: "),
         uses_propensity=method.uses_propensity,
-        clip=_clip(method),
-        split=f"{name} at zeta = {zeta:.4g}" if folds_follow_budget else name,
+        limits=weighting.limits,
+        split=at_budget if folds_follow_budget else name,
         failed_fold="gives no estimate" if adaptive else "falls back on a cruder model",
+        has_noisy_models=boosted,
     )
 
 
-def _weighting(rows: Rows, method: Method, seed: int) -> dict[str, Any]:
-    pi, treated = quietly(propensities, rows, method, seed), rows.a == 1
-    kept = pi.clip(_clip(method), 1 - _clip(method))
-    weights = rows.weights / np.where(treated, kept, 1 - kept)
+def _overlap_and_balance(rows: Rows, weighting: Weighting) -> dict[str, Any]:
+    (pi, limits, plain, weights), treated = weighting, rows.a == 1
     return {
         "n_treated": int(treated.sum()),
         "n_control": int((~treated).sum()),
-        "propensities_clipped": float((kept != pi).mean()),
+        "propensities_clipped": float((pi.clip(*limits) != pi).mean()) if limits else 0.0,
         "auc": area_under_curve(pi, rows),
         "effective_rows": tuple(float(w.sum() ** 2 / (w @ w)) for w in (weights[treated], weights[~treated])),
-        "balance": balance(rows, weights).rename_axis(columns="NOT PRIVATE"),
+        "balance": balance(rows, weights, plain).rename_axis(columns="NOT PRIVATE"),
         "_propensities": (pi[treated], pi[~treated]),
     }
 
@@ -120,11 +137,12 @@ def inspect(
     study : Study
         The table, which must be in memory.
     zeta, epsilon, delta : float, optional
-        The planned budget. It only sets the default number of folds, and is `zeta=1` if left out.
+        The planned budget. It sets the noise in a trial run of `Boosted`'s models, or the default number of
+        folds. None of it is spent, and it is `zeta=1` if left out.
     estimator, mechanism, n_jobs, progress
         As in `estimate`.
     seed : int or None, default 0
-        Fixes the trial split and the models.
+        Fixes the trial run's noise, split and models.
 
     Returns
     -------
@@ -135,7 +153,7 @@ def inspect(
     --------
     >>> import dpate
     >>> found = dpate.inspect(dpate.datasets.low_overlap(1_000, seed=0).study())
-    >>> found.propensities_clipped > 0.1
+    >>> found.auc > 0.85
     True
     """
     check_study(study)
@@ -152,7 +170,7 @@ def inspect(
     check_supported(describe(used), data, request)
     method, n_folds, _ = used._prepare_request(data, request)
     run = RunSettings(int(np.random.default_rng(seed).integers(2**63)), n_jobs, progress)
-    if method is None:  # the mechanism has no folds to fail, and the built-in model shows the overlap
+    if method is None:  # the mechanism has no folds to fail
         method, one_arm, failed = Method("AIPW", clip=AIPW().clip), 0, 0
     else:
         work, tasks = (
@@ -160,12 +178,17 @@ def inspect(
             grouped(n_folds, -(-n_folds // 32)),
         )
         one_arm, failed = data.each_fold(work, tasks, run, method.uses_builtin_models).sum(axis=0)
+    rows = data.rows.complete()
+    if isinstance(used, Boosted):
+        weighting = boosted_weighting(data, zeta, run)
+    else:
+        weighting = _estimators_weighting(rows, method, int(run.seeds(1)[0]))
     return Inspection(
         n_rows=len(data.rows),
         **_raw_shares(study, data.rows),
-        **_weighting(data.rows.complete(), method, int(run.seeds(1)[0])),
+        **_overlap_and_balance(rows, weighting),
         n_folds=n_folds,
         one_arm_folds=int(one_arm),
         model_failures=int(failed),
-        _setting=_setting(study, method, used, zeta),
+        _setting=_setting(study, method, used, zeta, weighting),
     )

@@ -14,10 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from .boosted_forecast import visibility, with_boosted
 from .forecast import Rehearsal, ordinary, with_adaptive, with_ensemble
 from .._arguments import check_count, fraction, is_number
 from .._display.text import DELTA
 from .._mechanisms.adaptive.mechanism import size_notes
+from .._mechanisms.boosted.description import BOOSTED
 from .._privacy.gdp import budget
 from .._results.plan import Guesses, Plan, Precision, Target
 from .._study.study import MAX_COVARIATES, check_bounds
@@ -64,6 +66,14 @@ def _checked(given: Guesses) -> Guesses:
     if not guesses.n_covariates and (guesses.explained or guesses.auc > 0.5):
         raise ValueError("explained and auc describe covariates, and there are none. Give n_covariates too.")
     return guesses
+
+# %% ../../nbs/theory/analysis/planning.ipynb #926bc08f
+def _default_name(guesses: Guesses) -> str:
+    return "Boosted" if guesses.n_folds is None and guesses.n >= (BOOSTED.default_from or 0) else "Adaptive"
+
+
+def _with_default(guesses: Guesses) -> Precision:
+    return with_boosted(guesses) if _default_name(guesses) == "Boosted" else with_adaptive(guesses).precision
 
 # %% ../../nbs/theory/analysis/planning.ipynb #a8d794e7
 _LEAST_ZETA, _MOST_ZETA = 0.001, 100  # the budgets that the search tries
@@ -117,7 +127,7 @@ def _needs(guesses: Guesses, target: Target) -> tuple[int | None, float | None]:
 
     def enough(**change: Any) -> bool:
         changed = replace(guesses, **change)
-        return target.met(ordinary(changed)) and target.met(with_adaptive(changed).precision)
+        return target.met(ordinary(changed)) and target.met(_with_default(changed))
 
     fewest = max(_FEWEST_ROWS, 2 * (guesses.n_folds or 0))
     rows = least(lambda n: enough(n=int(n)), guesses.n, fewest, _MOST_ROWS)
@@ -125,7 +135,30 @@ def _needs(guesses: Guesses, target: Target) -> tuple[int | None, float | None]:
     return None if rows is None else int(rows), zeta
 
 # %% ../../nbs/theory/analysis/planning.ipynb #268b5aa7
-def _notes(guesses: Guesses, rehearsal: Rehearsal) -> tuple[str, ...]:
+_AT_RISK, _ROUGH = 2, 12  # visibilities of the smaller arm below which releases are lost, or vary widely
+
+
+def _boosted_notes(guesses: Guesses, expected: Precision) -> tuple[str, ...]:
+    notes, seen = [], visibility(guesses)
+    if seen < _AT_RISK:
+        notes.append(
+            f"The smaller arm hardly stands out from the noise. In {'most' if seen < 1 else 'some'} releases "
+            "the interval will be the whole possible range. More rows or a larger budget would help."
+        )
+    elif seen < _ROUGH and math.isfinite(guesses.zeta):
+        notes.append(
+            "The smaller arm is small for this budget. The width will vary much from one release to the "
+            "next, and this forecast is rough."
+        )
+    if expected.bias_allowance > expected.se:
+        notes.append(
+            "Most of the interval's width will be the allowance for confounding that the models may miss. "
+            "The covariates differ strongly between the arms, or are many for a study of this size."
+        )
+    return tuple(notes)
+
+# %% ../../nbs/theory/analysis/planning.ipynb #e75ada25
+def _adaptive_notes(guesses: Guesses, rehearsal: Rehearsal) -> tuple[str, ...]:
     n_folds, (low, high) = rehearsal.precision.n_folds, guesses.outcome_bounds
     size, notes = guesses.n * (1 - guesses.missing_share) / n_folds, []
     if rehearsal.one_arm >= 0.01:
@@ -148,14 +181,16 @@ def _notes(guesses: Guesses, rehearsal: Rehearsal) -> tuple[str, ...]:
     return tuple(notes)
 
 # %% ../../nbs/theory/analysis/planning.ipynb #347996ee
-def _methods(guesses: Guesses, default: Precision) -> dict[str, Precision]:
+def _methods(guesses: Guesses) -> dict[str, Precision]:
+    """Each method's forecast, with the default first."""
+    own = {"Boosted": with_boosted(guesses), "Adaptive": with_adaptive(guesses).precision}
     ensembles = {f"Ensemble {name}": with_ensemble(guesses, name) for name in ("GFormula", "IPW", "AIPW")}
-    return {"Adaptive": default, **ensembles, "Not private": ordinary(guesses)}
+    default = _default_name(guesses)
+    return {default: own[default], **own, **ensembles, "Not private": ordinary(guesses)}
 
 
 def _methods_at_budget(guesses: Guesses, zeta: float) -> dict[str, Precision]:
-    changed = replace(guesses, zeta=zeta)
-    return _methods(changed, with_adaptive(changed).precision)
+    return _methods(replace(guesses, zeta=zeta))
 
 
 def plan(
@@ -206,7 +241,7 @@ def plan(
     missing_share : float, default 0
         The share of rows that lack a treatment or an outcome.
     n_folds : int, optional
-        The number of folds, in place of each mechanism's own choice.
+        The number of folds of `Adaptive` and `Ensemble`. If it is given, the plan is for `Adaptive`.
     level : float, default 0.95
         The confidence level of the interval.
     effect : float, optional
@@ -231,17 +266,20 @@ def plan(
     study = outcome_bounds, outcome_sd, treated_share, n_covariates, explained, auc, missing_share
     guesses = _checked(Guesses(n, zeta, *study, n_folds, level, effect))
     target = _target(guesses.effect, se=target_se, width=target_width, power=target_power)
-    rehearsal = with_adaptive(guesses)
+    methods, is_boosted = _methods(guesses), _default_name(guesses) == "Boosted"
+    expected = methods[_default_name(guesses)]
     rows_needed, zeta_needed = _needs(guesses, target) if target else (None, None)
     return Plan(
-        **asdict(rehearsal.precision),
+        **asdict(expected),
         n=guesses.n,
         zeta=zeta,
         level=guesses.level,
-        methods=_methods(guesses, rehearsal.precision),
+        methods=methods,
         rows_needed=rows_needed,
         zeta_needed=zeta_needed,
-        notes=_notes(guesses, rehearsal),
+        notes=_boosted_notes(guesses, expected)
+        if is_boosted
+        else _adaptive_notes(guesses, with_adaptive(guesses)),
         _guesses=guesses,
         _target=target,
         _at_budget=partial(_methods_at_budget, guesses),

@@ -29,9 +29,10 @@ class Setting(NamedTuple):
     outcome_bounds: tuple[float, float]
     propensity_model: str  # in words
     uses_propensity: bool  # whether the estimator does; if not, the propensities only show the overlap
-    clip: float
+    limits: tuple[float, float] | None  # between which the propensities are kept, if they are
     split: str  # the mechanism, and the budget if that set the number of folds
     failed_fold: str  # what follows "Such a fold"
+    has_noisy_models: bool = False  # the mechanism fits its models privately, and has no folds
 
 
 class Inspected(Protocol):
@@ -108,9 +109,10 @@ def _overlap(found: Inspected) -> str:
 def _clipped(found: Inspected) -> str:
     low, high = found._setting.outcome_bounds
     text = f"Outcomes outside {low:,.12g} to {high:,.12g}: {_share(found.outcomes_clipped)}."
-    if found._setting.clip:
-        limits = f"{found._setting.clip:g} to {1 - found._setting.clip:g}"
-        text += f" Propensities outside {limits}: {_share(found.propensities_clipped)}."
+    if limits := found._setting.limits:
+        text += (
+            f" Propensities outside {limits[0]:.3g} to {limits[1]:.3g}: {_share(found.propensities_clipped)}."
+        )
     return text + " This estimator uses no propensities; they only show the overlap." * (
         not found._setting.uses_propensity
     )
@@ -144,12 +146,18 @@ def inspection_document(found: Inspected) -> Document:
         f"Standardised differences beyond {_IMBALANCE}, out of {len(found.balance):,}: {before} before "
         f"weighting and {after} after."
     )
+    if setting.has_noisy_models:
+        balanced += (
+            " The weights come from a trial run with privacy noise, which in a small study can add "
+            "differences of its own. Those change from run to run, and the outcome model adjusts for them. "
+            "A very large budget shows the balance without the noise."
+        )
     details = [
         ("Rows", f"{found.n_rows:,}. Complete: {found.n_treated:,} treated and {found.n_control:,} control."),
         ("Missing", _missing(found)),
         ("Clipped", _clipped(found)),
         ("Overlap", _overlap(found)),
-        ("Folds", _folds(found)),
+        *([] if setting.has_noisy_models else [("Folds", _folds(found))]),
         ("Balance", balanced if len(found.balance) else "There are no covariates to balance."),
     ]
     largest = [
@@ -175,10 +183,10 @@ def plot_overlap(found: Inspected, ax: "Axes | None") -> "Axes":
     ):
         shares = np.histogram(pi, edges)[0] / len(pi)
         ax.stairs(sign * shares, edges, fill=True, color=colour, label=f"{name} ({len(pi):,})")
-    if found._setting.clip:
+    if limits := found._setting.limits:
         label = f"Beyond the clip: {_share(found.propensities_clipped)}"
-        ax.axvspan(0, found._setting.clip, color="grey", alpha=0.2, linewidth=0, label=label)
-        ax.axvspan(1 - found._setting.clip, 1, color="grey", alpha=0.2, linewidth=0)
+        ax.axvspan(0, limits[0], color="grey", alpha=0.2, linewidth=0, label=label)
+        ax.axvspan(limits[1], 1, color="grey", alpha=0.2, linewidth=0)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(xlim=(0, 1), ylabel="share of the arm's rows")
     ax.yaxis.set_major_formatter(lambda share, _: f"{abs(100 * share):.3g}%")

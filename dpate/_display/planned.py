@@ -34,6 +34,8 @@ class Forecast(Protocol):
     def power(self) -> float | None: ...
     @property
     def n_folds(self) -> int: ...
+    @property
+    def bias_allowance(self) -> float: ...
 
 
 class Guessed(Protocol):
@@ -148,18 +150,37 @@ def _assumptions(guesses: Guessed) -> str:
     return " ".join(parts) + ("" if guesses.effect is None else f" The effect is {guesses.effect:,g}.")
 
 # %% ../../nbs/internals/display/planned.ipynb #134ea44c
+def _scope(result: Planned) -> str:
+    text = "The built-in models, with AIPW unless another estimator is named."
+    for name, method in result.methods.items():
+        if method.bias_allowance:
+            return (
+                f"{text} {name}'s width and power include an allowance of "
+                f"{rounder(method.se)(method.bias_allowance)} for confounding that its models miss. The "
+                "others assume that linear models are right, and include no bias."
+            )
+    return f"{text} Bias is not included."
+
+
 def plan_document(result: Planned) -> Document:
     """The forecast for each method, what the target needs, and the guesses behind them."""
     rows = [["Method", "Folds", "Standard error", "Noise alone", f"{percent(result.level)} width", "Power"]]
     for name, method in result.methods.items():
         figures = map(rounder(method.se), (method.se, method.noise_sd, method.width))
         label = name + " (default)" * (name == next(iter(result.methods)))
-        rows.append([label, f"{method.n_folds:,}", *figures, _power(method.power or 0)])
+        rows.append(
+            [
+                label,
+                f"{method.n_folds:,}" if method.n_folds > 1 else "none",
+                *figures,
+                _power(method.power or 0),
+            ]
+        )
     columns = 5 if result.power is None else 6
     details = [
         *(_verdict(result, result._target) if result._target else []),
         ("Guesses", _assumptions(result._guesses)),
-        ("Scope", "The built-in models, with AIPW unless another estimator is named. Bias is not included."),
+        ("Scope", _scope(result)),
         *[("Note", note) for note in result.notes],
     ]
     privacy = (

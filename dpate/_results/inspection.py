@@ -50,6 +50,7 @@ class Inspection(Result):
         Each covariate's standardised difference, `before` and `after` weighting.
     n_folds, one_arm_folds, model_failures : int
         The folds of a trial split, those that lacked an arm, and those in which a model failed.
+        `Boosted` does not split the table, so it has 1, 0 and 0.
 
     Examples
     --------

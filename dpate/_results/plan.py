@@ -54,6 +54,7 @@ class Precision:
     width: float
     power: float | None
     n_folds: int
+    bias_allowance: float = 0.0  # for missed confounding; it is in the width and the power, and not in `se`
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,9 @@ class Plan(Result):
         The width of the whole confidence interval.
     power : float or None
         The chance that the interval excludes zero. It is None if no effect was given.
+    bias_allowance : float
+        What the interval allows for confounding that the models miss. It counts in `width` and `power`, and
+        not in `se`. Only `Boosted` has one.
     methods : dict
         The same forecasts for each method, by its name. The first is the default.
     rows_needed, zeta_needed : number or None
@@ -98,13 +102,14 @@ class Plan(Result):
     True
     """
 
-    _FORMAT, _VERSION = "dpate.plan", 1
+    _FORMAT, _VERSION = "dpate.plan", 2
 
     se: float
     noise_sd: float
     width: float
     power: float | None
     n_folds: int
+    bias_allowance: float
     n: int
     zeta: float
     level: float

@@ -113,8 +113,9 @@ def test_a_row_that_breaks_the_model_fails_one_fold(estimator, mechanism):
     "options",
     [
         {"zeta": 2},
-        {"epsilon": 2, "delta": 1e-5},
-        {"zeta": math.inf},
+        {"zeta": 2, "mechanism": "adaptive"},
+        {"epsilon": 2, "delta": 1e-5, "mechanism": "adaptive"},
+        {"zeta": math.inf, "mechanism": "adaptive"},
         {"zeta": 1, "mechanism": dpate.Ensemble()},
     ],
 )
@@ -133,7 +134,35 @@ def test_a_flexible_propensity_model_is_cross_fitted_by_person():
 def test_a_person_with_many_rows_counts_once_in_the_balance():
     frame = table().assign(who=range(1000))
     once, often = (study(t, person="who") for t in (frame, pd.concat([frame, *[frame[:50]] * 9])))
-    pd.testing.assert_frame_equal(dpate.inspect(once).balance, dpate.inspect(often).balance, check_like=True)
+    first, second = (dpate.inspect(each, mechanism="adaptive").balance for each in (once, often))
+    pd.testing.assert_frame_equal(first, second, check_like=True)
+
+
+def test_boosted_counts_a_person_once_for_each_row():
+    frame = pd.concat([table().assign(who=range(1000))] + [table().assign(who=range(1000))[:50]] * 9)
+    by_person, by_row = (dpate.inspect(study(frame, **roles)).balance for roles in ({"person": "who"}, {}))
+    pd.testing.assert_series_equal(by_person["before"], by_row["before"])
+
+
+def test_boosted_shows_its_own_models_and_no_folds():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=8000)
+    a = rng.random(8000) < 1 / (1 + np.exp(1.5 - 2 * np.abs(x)))
+    private = study(pd.DataFrame({"x": x, "a": a, "y": np.abs(x) + rng.normal(size=8000)}), ["x"])
+    found, linear = dpate.inspect(private), dpate.inspect(private, mechanism="adaptive")
+    assert found.auc == pytest.approx(roc_auc_score(a, np.abs(x)), abs=0.01) and linear.auc < 0.55
+    assert "Boosted at zeta = 1" in found.summary() and "Folds" not in found.summary()
+    assert (found.n_folds, found.one_arm_folds, found.model_failures) == (1, 0, 0)
+    assert dpate.inspect(private, zeta=0.02).auc < found.auc - 0.02  # the planned noise is in the models
+
+
+def test_boosteds_weights_make_up_for_missing_outcomes():
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=8000), np.arange(8000) % 2
+    lost = (a == 1) & (rng.random(8000) < 1 / (1 + np.exp(0.5 - 1.5 * x)))
+    frame = pd.DataFrame({"x": x, "a": a, "y": np.where(lost, np.nan, x + rng.normal(size=8000))})
+    before, after = dpate.inspect(study(frame, ["x"])).balance.loc["x"]
+    assert before < -0.35 and abs(after) < 0.12
 
 
 def test_a_trial_with_a_known_probability_and_no_covariates():
@@ -220,7 +249,8 @@ def test_the_heart_catheter_study():
     from benchmarks import studies
 
     found = dpate.inspect(
-        studies.STUDIES["Heart catheter"].study(studies.table_of(STUDIES, "Heart catheter"))
+        studies.STUDIES["Heart catheter"].study(studies.table_of(STUDIES, "Heart catheter")),
+        mechanism="adaptive",
     )
     assert (found.n_treated, found.n_control) == (2184, 3551)
     assert found.balance["before"].abs().idxmax() == "aps1" and found.balance["after"].abs().max() < 0.1

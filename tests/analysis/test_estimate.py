@@ -17,7 +17,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import dpate
-from dpate import AIPW, IPW, Adaptive, DirectCATE, Ensemble, GFormula
+from dpate import AIPW, IPW, Adaptive, Boosted, DirectCATE, Ensemble, GFormula
+from dpate._execution.blocks import MemoryBlocks
 from dpate._execution.tables import MemoryTable
 from dpate._privacy.noise import Noise
 
@@ -55,6 +56,9 @@ BOTH = pytest.mark.parametrize("call", [estimate, subgroups])
 MECHANISMS = pytest.mark.parametrize(
     "mechanism", [Ensemble(4), Adaptive(4, inner_folds=2)], ids=["Ensemble", "Adaptive"]
 )
+EVERY_MECHANISM = pytest.mark.parametrize(
+    "mechanism", [Ensemble(4), Adaptive(4, inner_folds=2), Boosted()], ids=["Ensemble", "Adaptive", "Boosted"]
+)
 
 
 def difference(x, a, y):
@@ -83,6 +87,7 @@ def refused(ledger, monkeypatch):
     def check(call, options, words, error=(ValueError, TypeError)):
         for name in ("each_fold", "cross"):
             monkeypatch.setattr(MemoryTable, name, lambda *_: pytest.fail("The rows were read."))
+        monkeypatch.setattr(MemoryBlocks, "total", lambda *_: pytest.fail("The rows were read."))
         with pytest.raises(error, match=f"(?s){words}"):
             call(**{"ledger": ledger} | options)
         assert ledger.spent == 0
@@ -115,7 +120,10 @@ BAD = [
     ({"random_state": 0}, "no argument 'random_state'.*seed=0.*not private"),
     ({"n_folds": 20}, r"no argument 'n_folds'.*Adaptive\(n_folds="),
     ({"estimator": AIPW}, r"is a class.*estimator=AIPW\(\)"),
-    *[({"mechanism": bad}, r"mechanism must be Adaptive\(\)") for bad in (1, Adaptive, AIPW())],
+    *[
+        ({"mechanism": bad}, r"mechanism must be Boosted\(\) or Adaptive\(\)")
+        for bad in (1, Adaptive, AIPW())
+    ],
     ({"mechanism": Adaptive(1001)}, r"too few rows.*1,001 folds.*n_folds=\d+ or fewer"),
     *[({"seed": bad}, "seed must be a whole number.*seed=0") for bad in (-1, 1.5, "0", True)],
     ({"seed": np.random.default_rng(0)}, "seed must be a whole number"),
@@ -259,6 +267,12 @@ UNCOVERED = {
         {"estimator": AIPW(None, LogisticRegression())},
     ),
     "a ratio of numbers": ({"estimand": "risk_ratio"}, r"outcome_bounds=\(0, 1\)", {"study": BINARY}),
+    "Boosted with a named estimator": ({"mechanism": Boosted(), "estimator": IPW()}, *ADAPTIVE),
+    "Adaptive's ratio of numbers": (
+        {"estimand": "risk_ratio", "mechanism": Adaptive()},
+        r"outcome_bounds=\(0, 1\)",
+        {"study": BINARY},
+    ),
     "a ratio from a direct model": (
         {"study": BINARY, "estimand": "risk_ratio", "estimator": DirectCATE(Constant())},
         r"estimator=GFormula\(\)",
@@ -294,6 +308,9 @@ def test_ensemble_has_no_subgroups(refused):
     [
         (estimate, {}),
         (estimate, {"study": BINARY, "estimand": "risk_ratio"}),
+        (estimate, {"mechanism": Adaptive()}),
+        (estimate, {"mechanism": Adaptive(), "study": BINARY, "estimand": "risk_ratio"}),
+        (subgroups, {"mechanism": Adaptive(), "levels": ["F", "M", "X"]}),
         (estimate, {"mechanism": Ensemble()}),
         (estimate, {"mechanism": Ensemble(interval=None)}),
         (estimate, {"mechanism": Ensemble(4, "bootstrap", n_boot=10), "estimator": GFormula()}),
@@ -302,7 +319,7 @@ def test_ensemble_has_no_subgroups(refused):
 )
 def test_the_ledger_is_charged_once_and_before_any_noise(ledger, monkeypatch, call, options):
     spent = []
-    for name in ("gaussian", "choose"):
+    for name in ("gaussian", "gaussian_on_grid", "choose"):
         draw = getattr(Noise, name)
         monkeypatch.setattr(Noise, name, lambda *args, draw=draw: spent.append(ledger.spent) or draw(*args))
     result = call(zeta=1.5, ledger=ledger, **options)
@@ -312,13 +329,15 @@ def test_the_ledger_is_charged_once_and_before_any_noise(ledger, monkeypatch, ca
     assert all(release.private and release.zeta == 1.5 for release in releases)
 
 
-def test_a_run_that_stops_after_the_charge_stays_charged(ledger, monkeypatch):
+@EVERY_MECHANISM
+def test_a_run_that_stops_after_the_charge_stays_charged(ledger, monkeypatch, mechanism):
     def interrupt(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Noise, "gaussian", interrupt)
+    monkeypatch.setattr(Noise, "gaussian_on_grid", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        estimate(ledger=ledger)
+        estimate(ledger=ledger, mechanism=mechanism)
     assert ledger.spent == 1 and ledger.releases == []
 
 
@@ -336,7 +355,7 @@ def test_charges_compose_whether_the_ledger_is_an_object_or_a_path(ledger):
         estimate(zeta=0.01, ledger=ledger)
 
 
-@MECHANISMS
+@EVERY_MECHANISM
 def test_epsilon_with_delta_is_the_same_budget_as_its_zeta(ledger, mechanism):
     release = estimate(zeta=None, epsilon=4.3772, delta=1e-5, mechanism=mechanism, ledger=ledger)
     assert ledger.spent == release.zeta == pytest.approx(1, abs=1e-4)
@@ -350,14 +369,14 @@ def test_subgroups_take_epsilon_with_delta():
     assert [release.zeta for release in releases.values()] == pytest.approx([0.5, 0.5], abs=1e-4)
 
 
-@MECHANISMS
+@EVERY_MECHANISM
 def test_only_a_finite_budget_without_a_seed_is_private(mechanism):
     assert estimate(mechanism=mechanism).private
     assert not estimate(mechanism=mechanism, seed=0).private
     assert not estimate(mechanism=mechanism, zeta=math.inf).private
 
 
-@MECHANISMS
+@EVERY_MECHANISM
 def test_the_level_sets_the_width(mechanism):
     narrow, wide = (estimate(zeta=100, mechanism=mechanism, level=level, seed=0) for level in (0.8, 0.99))
     assert wide.ci[0] < narrow.ci[0] < narrow.ci[1] < wide.ci[1]
@@ -418,10 +437,12 @@ def test_piped_output_has_a_bar_only_on_request(impatient, capfd, mechanism, pro
 
 
 @pytest.mark.parametrize("progress", [False, "auto"])
-def test_a_terminal_has_a_bar_unless_it_is_turned_off(impatient, monkeypatch, progress):
+@EVERY_MECHANISM
+def test_a_terminal_has_a_bar_unless_it_is_turned_off(impatient, monkeypatch, progress, mechanism):
     monkeypatch.setattr(sys, "stderr", Terminal())
-    estimate(progress=progress)
-    assert ("Fitting folds" in sys.stderr.getvalue()) == (progress == "auto")
+    estimate(progress=progress, mechanism=mechanism)
+    label = "Fitting models" if mechanism == Boosted() else "Fitting folds"
+    assert (label in sys.stderr.getvalue()) == (progress == "auto")
 
 
 def global_state():

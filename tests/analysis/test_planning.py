@@ -51,10 +51,13 @@ def simulated(
     ],
     ids=["few treated", "crowded folds", "no window"],
 )
-def test_the_forecast_matches_real_releases(guesses):
-    guesses = guesses | {"effect": round(2 * plan(**guesses).se, 2)}
-    expected = plan(**guesses, target_se=1e-9)
-    releases = [dpate.estimate(simulated(seed, **guesses), zeta=1, seed=seed) for seed in range(100)]
+@pytest.mark.parametrize("name", ["Boosted", "Adaptive"])
+def test_the_forecast_matches_real_releases(guesses, name):
+    guesses = guesses | {"effect": round(2 * plan(**guesses).methods[name].se, 2)}
+    expected = plan(**guesses, target_se=1e-9).methods[name]
+    studies = (simulated(seed, **guesses) for seed in range(100))
+    releases = [dpate.estimate(study, zeta=1, mechanism=name, seed=k) for k, study in enumerate(studies)]
+    assert expected.bias_allowance == pytest.approx(np.median([r.bias_allowance for r in releases]), rel=0.25)
     assert expected.n_folds == releases[0].n_folds
     assert expected.se == pytest.approx(np.std([r.estimate for r in releases]), rel=0.25)
     assert expected.noise_sd == pytest.approx(np.median([r.noise_sd for r in releases]), rel=0.25)
@@ -102,13 +105,36 @@ def test_rehearsing_fewer_folds_changes_little(zeta, monkeypatch):
 
 
 def test_it_follows_the_mechanism_when_that_changes(monkeypatch):
-    before, real = plan(), forecast.private_mean
+    before, real = plan().methods["Adaptive"], forecast.private_mean
     monkeypatch.setattr(
         forecast, "private_mean", lambda *a: (m := real(*a))._replace(noise_sd=2 * m.noise_sd)
     )
-    assert plan().noise_sd == pytest.approx(2 * before.noise_sd)
+    assert plan().methods["Adaptive"].noise_sd == pytest.approx(2 * before.noise_sd)
     monkeypatch.setattr(forecast.adaptive, "default_folds", lambda *_: 77)
-    assert plan().n_folds == 77
+    assert plan().methods["Adaptive"].n_folds == 77
+
+
+@pytest.mark.parametrize(
+    "options, name", [({"n": 200}, "Boosted"), ({"n": 199}, "Adaptive"), ({"n_folds": 20}, "Adaptive")]
+)
+def test_the_plan_is_for_the_mechanism_that_estimate_would_use(options, name):
+    result = plan(**options, n_covariates=2)
+    assert next(iter(result.methods)) == name and result.width == result.methods[name].width
+    assert {"Adaptive", "Ensemble AIPW", "Not private"} < set(result.methods)
+    assert (result.bias_allowance > 0) == (name == "Boosted")
+
+
+@pytest.mark.parametrize("n_folds", [None, 60])
+def test_an_interval_that_spans_every_possible_effect_has_no_power(n_folds):
+    result = plan(treated_share=0.001, effect=1, n_folds=n_folds, target_se=1e-9)
+    assert (result.width, result.power) == (40, 0)
+
+
+def test_the_allowance_counts_in_the_width_and_the_power():
+    result = plan(n=1000, n_covariates=40, explained=0.7, auc=0.8, effect=0.3)
+    assert result.width == pytest.approx(3.92 * math.hypot(result.se, result.bias_allowance), rel=0.01)
+    assert result.power == pytest.approx(stats.norm.sf((result.width / 2 - 0.3) / result.se), abs=1e-3)
+    assert result.bias_allowance > result.se and "allowance" in result.notes[0]
 
 
 def test_a_plan_repeats_is_frozen_and_takes_either_budget():
@@ -153,16 +179,18 @@ def test_the_search_finds_the_least_round_number(start, threshold, expected):
 @pytest.mark.parametrize(
     "options, words",
     [
-        ({"treated_share": 0.03}, "lack an arm"),
+        ({"treated_share": 0.03}, "forecast is rough"),
         ({"treated_share": 0.001}, "whole possible range"),
-        ({"n": 200}, "too few to find reliably"),
-        ({"n_covariates": 40}, "rows for 40 covariates"),
-        ({"outcome_bounds": (0, 1), "outcome_sd": 0.1}, "no event"),
+        ({"n_folds": 60, "treated_share": 0.03}, "lack an arm"),
+        ({"n_folds": 60, "treated_share": 0.001}, "whole possible range"),
+        ({"n": 199}, "too few to find reliably"),
+        ({"n_folds": 60, "n_covariates": 40}, "rows for 40 covariates"),
+        ({"n_folds": 60, "outcome_bounds": (0, 1), "outcome_sd": 0.1}, "no event"),
     ],
 )
 def test_trouble_gets_a_note(options, words):
     assert any(words in note for note in plan(**options).notes)
-    assert not plan().notes
+    assert not plan().notes and not plan(n_folds=60).notes
 
 
 @pytest.mark.parametrize(
@@ -238,7 +266,8 @@ def test_nothing_imports_a_plotting_library_until_it_plots():
 def test_a_plan_gives_the_notes_on_folds_that_the_release_will(n, n_covariates):
     rng = np.random.default_rng(0)
     x, a, y = rng.normal(size=(n, n_covariates)), np.arange(n) % 2, rng.normal(size=n)
-    release = dpate.estimate(dpate.Study(x, treatment=a, outcome=y, outcome_bounds=(-5, 5)), zeta=1, seed=0)
-    planned = dpate.plan(n=n, zeta=1, outcome_bounds=(-5, 5), outcome_sd=1, n_covariates=n_covariates)
+    study = dpate.Study(x, treatment=a, outcome=y, outcome_bounds=(-5, 5))
+    release = dpate.estimate(study, zeta=1, mechanism="adaptive", seed=0)
+    planned = plan(n=n, outcome_bounds=(-5, 5), n_covariates=n_covariates, n_folds=release.n_folds)
     on_folds = [note for note in release.notes if "too few to find" in note or "Each fold has" in note]
     assert on_folds and set(on_folds) <= set(planned.notes)

@@ -261,7 +261,7 @@ WRONG = {
     "class": (GFormula(Ridge), TypeError, r"Pass an instance: Ridge\(\)"),
     "transformer": (GFormula(StandardScaler()), TypeError, "fit and predict.*Try"),
     "clusterer": (GFormula(KMeans(2)), TypeError, "KMeans.*(Use|Try)"),
-    "word": (GFormula("forest"), TypeError, "fit and predict.*RandomForestRegressor"),
+    "word": (GFormula("lasso"), ValueError, "outcome_model cannot be.*'forest'"),
     "number": (GFormula(0.5), TypeError, "fit and predict"),
     "regressor for the effect": (DirectCATE(Ridge()), TypeError, r"GFormula\(Ridge\(\)\)"),
     "nothing for the effect": (DirectCATE(None), TypeError, "CausalForest"),

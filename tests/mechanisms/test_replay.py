@@ -18,9 +18,9 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 import dpate
 from dpate import AIPW, IPW, Adaptive, DirectCATE, Ensemble, GFormula
 from dpate._estimators import estimators
+from dpate._mechanisms.adaptive.description import ADAPTIVE
 from dpate._mechanisms.contract import Mechanism
 from dpate._mechanisms.ensemble.mechanism import AGGREGATORS, INTERVALS
-from dpate._mechanisms.estimands import ESTIMANDS
 from tests.replay import BOUNDS, record, replay, study_of, table, with_row
 
 LEVELS = ["north", "south", "east"]
@@ -198,6 +198,7 @@ def test_every_option_has_a_replay_case():
         getattr(dpate, name)  # names are imported lazily, and a class must be imported to be found
     cases = CASES.values()
     mechanisms = {kind for kind in _descendants(Mechanism) if kind.__module__.startswith("dpate.")}
+    mechanisms.remove(dpate.Boosted)  # it has no folds, and test_boosted_privacy.py replays it
     assert mechanisms == {type(case.mechanism) for case in cases}
 
     classes = {kind for _, kind in inspect.getmembers(estimators, inspect.isclass)}
@@ -212,7 +213,7 @@ def test_every_option_has_a_replay_case():
     ensembles = [case.mechanism for case in cases if isinstance(case.mechanism, Ensemble)]
     assert set(INTERVALS) == {mechanism.interval for mechanism in ensembles}
     assert set(AGGREGATORS) == {mechanism.aggregator for mechanism in ensembles}
-    assert set(ESTIMANDS) == {case.estimand for case in cases}
+    assert set(ADAPTIVE.estimands) == {case.estimand for case in cases}
 
 
 @pytest.mark.parametrize(("zeta", "kinds"), [(25, ["gaussian", "choose", "gaussian"]), (0.1, ["gaussian"])])

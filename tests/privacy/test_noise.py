@@ -16,6 +16,7 @@ from scipy.special import logit, softmax
 import dpate
 from dpate._mechanisms.adaptive import window
 from dpate._privacy.noise import Noise
+from tests.boosted_replay import recorded
 from tests.replay import record, study_of, table
 
 ALARM = 1e-11
@@ -142,9 +143,18 @@ def test_seeding_the_global_generators_fixes_neither_folds_nor_noise():
 def test_subgroups_do_not_share_their_noise():
     for seed in (None, 0):
         study = study_of(table(200))
-        trace = record(lambda: dpate.subgroups(study, "group", ["nobody", "no one"], zeta=0.1, seed=seed))  # noqa: B023
+        options = {"zeta": 0.1, "mechanism": "adaptive", "seed": seed}
+        trace = record(lambda: dpate.subgroups(study, "group", ["nobody", "no one"], **options))  # noqa: B023
         first, second = trace.draws
         assert (first.values == second.values).all() and (first.output != second.output).all()
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+def test_boosteds_subgroups_do_not_share_their_noise(seed):
+    with recorded() as draws:
+        dpate.subgroups(study_of(table(200)), "group", ["nobody", "no one"], zeta=0.1, seed=seed)
+    first, second = draws[-1].output.reshape(2, -1)
+    assert not draws[-1].values.any() and not np.allclose(first, second)
 
 
 def test_one_module_imports_opendp():
