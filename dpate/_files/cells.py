@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['Cells', 'SPELLING', 'EITHER_SPELLING', 'is_string', 'matches', 'blanked', 'clean', 'blank', 'is_blank',
-           'spells_number', 'as_floats', 'parse', 'plain_numbers', 'without_mark', 'shown', 'as_labels']
+           'spells_number', 'as_floats', 'parse', 'has_non_finite', 'plain_numbers', 'without_mark', 'shown',
+           'as_labels']
 
 # %% ../../nbs/internals/files/cells.ipynb #8210af48
 import re
@@ -67,7 +68,8 @@ def _spelling(decimal: str, thousands: str) -> str:
         rf"[1-9]\d{{0,2}}(?:(?:{thousands}\d{{3}})+|(?:[ '’]\d{{3}})+)"
         rf"|[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
     )
-    return rf"[+-]?(?:(?:(?:\d+|{grouped})(?:{decimal}\d*)?|{decimal}\d+)(?:e[+-]?\d+)?|inf|infinity)"
+    ungrouped = rf"(?:\d+(?:{decimal}\d*)?|{decimal}\d+)(?:e[+-]?\d+)?"
+    return rf"[+-]?(?:{ungrouped}|(?:{grouped})(?:{decimal}\d*)?|inf|infinity)"
 
 
 SPELLING = {".": _spelling(r"\.", ","), ",": _spelling(",", r"\.")}
@@ -99,16 +101,23 @@ def parse(text: Cells, mark: str) -> Floats:
     return as_floats(_respelt(blanked(text, ~matches(text, SPELLING[mark])), mark))
 
 
+def has_non_finite(floats: Cells) -> bool:
+    """Whether Arrow turned some text into NaN or an infinity. A blank becomes a null instead."""
+    return not pc.all(pc.is_finite(floats), min_count=0).as_py()
+
+
 def plain_numbers(cells: Cells, mark: str) -> Floats | None:
     """The fast way: the cells as floats, if all are blank or have only digits and this decimal mark."""
     if not is_string(cells):
         return as_floats(cells)
-    if mark == "," and pc.any(pc.match_substring_regex(cells, r"\d\.|\.\d")).as_py():
-        return None
     for needs_cleaning in (False, True):
+        text = clean(cells) if needs_cleaning else cells
+        if mark == "," and pc.any(pc.match_substring_regex(text, r"\d\.|\.\d")).as_py():
+            return None
         with suppress(pa.ArrowInvalid):
-            text = clean(cells) if needs_cleaning else cells
-            return as_floats(pc.replace_substring(text, ",", ".") if mark == "," else text)
+            floats = (pc.replace_substring(text, ",", ".") if mark == "," else text).cast(pa.float64())
+            if not has_non_finite(floats):
+                return as_floats(floats)
     return None
 
 # %% ../../nbs/internals/files/cells.ipynb #7b84628b

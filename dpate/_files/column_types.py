@@ -131,9 +131,16 @@ def check_decimal_mark(column: TextColumn, rows: Integers, mark: str, *, is_sett
         )
 
 # %% ../../nbs/internals/files/column_types.ipynb #3d923c07
-def words_as_series(column: TextColumn, decimal: str | None, separator: str | None) -> pd.Series:
+def words_as_series(
+    column: TextColumn,
+    decimal: str | None,
+    separator: str | None,
+    missing_codes: frozenset[str] = frozenset(),
+) -> pd.Series:
     """A column that has words, as booleans, dates or text."""
     text = as_labels(column.distinct, decimal, separator)
+    if missing_codes:
+        text = blanked(text, np.array([label(cell) in missing_codes for cell in text.to_pylist()]))
     filled = text.drop_null()
     if matches(filled, "true|false").all():
         text = pc.equal(pc.ascii_lower(text), "true")

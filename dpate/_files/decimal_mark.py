@@ -6,7 +6,7 @@
 __all__ = ['two_readings', 'marks_shown', 'Evidence', 'SettledMark', 'settled_mark']
 
 # %% ../../nbs/internals/files/decimal_mark.ipynb #e44db487
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,14 +62,20 @@ class SettledMark(NamedTuple):
 
 
 def settled_mark(
-    numeric: Evidence, first_rows: Sequence[Sequence[str]], separator: str | None, n_rows: int
+    numeric: Evidence,
+    first_rows: Sequence[Sequence[str]],
+    separator: str | None,
+    whole_file: Callable[[], Evidence] | None = None,
 ) -> SettledMark | None:
-    """The decimal mark, given the evidence in the numeric columns, or None if it is not settled."""
-    if separator == "," and not len(numeric.comma) and not len(Evidence.in_records(first_rows, ",").comma):
+    """The decimal mark, given the evidence in the numeric columns, or None if it is not settled.
+
+    `whole_file` gathers the evidence in all the columns. That is slow, so it is called only as a last resort.
+    """
+    if separator != ",":
+        return _unopposed(numeric) or (_unopposed(whole_file()) if whole_file else None)
+    if not len(numeric.comma) and not len(Evidence.in_records(first_rows, ",").comma):
         return SettledMark(".", numeric.comma)
-    return _unopposed(numeric) or _unopposed(
-        Evidence.joined([numeric, Evidence.in_records(first_rows)], n_rows)
-    )
+    return _unopposed(numeric)
 
 
 def _unopposed(evidence: Evidence) -> SettledMark | None:

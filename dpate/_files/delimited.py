@@ -12,6 +12,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -20,6 +21,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from .cells import has_non_finite
 from .charsets import utf8_lines
 from .formats import PIECE_BYTES, Source
 from .grids import HEAD, TOTALS_PER_BLOCK, Block, Grid, Record, Request, record_block
@@ -86,7 +88,7 @@ def _take_records(text: _Text, separator: str, first_row: int, most: int) -> lis
     return records
 
 # %% ../../nbs/internals/files/delimited.ipynb #d5b0ac4f
-_COMMON_BLANKS = ["", "NA", ".", "N/A", "#N/A", "NULL", "null"]  # the other spellings take a slower path
+_COMMON_BLANKS = ["", "NA", ".", "N/A", "#N/A", "NULL", "null", "NaN", "nan"]  # others take a slower path
 _BYTES_PER_THREAD = 2**19  # a chunk holds four of these, so several cores can share it
 
 
@@ -113,7 +115,7 @@ def _arrow_table(chunk: bytes, separator: str, width: int, request: Request) -> 
     for numeric in dict.fromkeys([request.numeric, frozenset()]):
         types = {str(j): pa.float64() if j in numeric else pa.string() for j in request.positions}
         with suppress(pa.ArrowInvalid):
-            return pyarrow.csv.read_csv(
+            table = pyarrow.csv.read_csv(
                 pa.BufferReader(chunk),
                 pyarrow.csv.ReadOptions(
                     column_names=list(map(str, range(width))), block_size=_BYTES_PER_THREAD
@@ -130,6 +132,8 @@ def _arrow_table(chunk: bytes, separator: str, width: int, request: Request) -> 
                     decimal_point=request.mark,
                 ),
             )
+            if not any(has_non_finite(table[str(j)]) for j in numeric):
+                return table
     return None
 
 
@@ -140,6 +144,7 @@ def _regular_block(chunk: bytes, separator: str, width: int, request: Request) -
     if (table := _arrow_table(chunk, separator, width, request)) is None:
         return None
 
+    @cache
     def row_texts() -> list[bytes]:
         lines = chunk.split(b"\n")[:-1]
         return lines if len(lines) == len(table) else re.findall(rb'((?:"[^"]*+"|[^"\n]++)*+)\n', chunk)
@@ -156,8 +161,20 @@ def _regular_block(chunk: bytes, separator: str, width: int, request: Request) -
             islice((i for i, row in enumerate(row_texts()) if b"total" in row.lower()), TOTALS_PER_BLOCK)
         )
 
-    cells = {j: table[str(j)] for j in request.positions}
-    return Block(len(table), cells, records, rows_saying_total, widths=np.full(len(table), width))
+    def rows_spanning_lines() -> list[int]:
+        if b'"' not in chunk or chunk.count(b"\n") == len(table):
+            return []
+        mark, in_two_rows = separator.encode(), 2 * (width - 1)
+        return [i for i, row in enumerate(row_texts()) if b"\n" in row and row.count(mark) >= in_two_rows]
+
+    return Block(
+        n_rows=len(table),
+        cells={j: table[str(j)] for j in request.positions},
+        records=records,
+        rows_saying_total=rows_saying_total,
+        widths=np.full(len(table), width),
+        rows_spanning_lines=rows_spanning_lines,
+    )
 
 
 def _record(row: str, separator: str) -> Record:

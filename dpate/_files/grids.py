@@ -43,6 +43,7 @@ class Block:
     records: Callable[[Sequence[int]], list[Record]]
     rows_saying_total: Callable[[], list[int]]
     widths: Integers | None = None  # in a text file, the number of fields in each row
+    rows_spanning_lines: Callable[[], list[int]] = list  # in a text file, those that could be several rows
 
 
 @dataclass
@@ -70,12 +71,16 @@ def record_block(records: Sequence[Record], request: Request, *, count_fields: b
         found = (i for i, record in enumerate(records) if says_total("".join(record)))
         return list(islice(found, TOTALS_PER_BLOCK))
 
+    def rows_spanning_lines() -> list[int]:
+        return [i for i, record in enumerate(records) if "\n" in "".join(record)] if count_fields else []
+
     return Block(
         n_rows=len(records),
         cells={j: column(j) for j in request.positions},
         records=lambda rows: [records[i] for i in rows],
         rows_saying_total=rows_saying_total,
         widths=np.array([len(record) for record in records], dtype=int) if count_fields else None,
+        rows_spanning_lines=rows_spanning_lines,
     )
 
 # %% ../../nbs/internals/files/grids.ipynb #944370a5

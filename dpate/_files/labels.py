@@ -72,7 +72,8 @@ def find_column(name: Hashable, columns: Sequence[Hashable]) -> Hashable:
     raise ValueError(f"There is no column {name!r}. {hint if known else 'The table has no columns.'}")
 
 # %% ../../nbs/internals/files/labels.ipynb #2aec3307
-MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "<na>", "null"})
+_NOT_A_NUMBER = {"nan", "-nan", "+nan", "-nan(ind)"}  # as programs written in C print it
+MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "<na>", "null", *_NOT_A_NUMBER})
 NUMBER = re.compile(r"[+-]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _WHOLE_NUMBER = re.compile(r"\+?(-?[0-9]+)(\.0*)?")
 _LEADING_ZERO = re.compile(r"[+-]?0[0-9]")

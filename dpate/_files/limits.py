@@ -4,13 +4,14 @@
 
 # %% auto #0
 __all__ = ['MAX_BYTES', 'MAX_COLUMNS', 'MAX_CELLS', 'SAVE_AS', 'Refusal', 'check_bytes', 'check_shape', 'failures_reported',
-           'library_reading', 'optional_library']
+           'optional_library', 'library_reading']
 
 # %% ../../nbs/internals/files/limits.ipynb #fa011137
 import importlib
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 # %% ../../nbs/internals/files/limits.ipynb #d4b01058
@@ -62,14 +63,6 @@ def failures_reported(name: str, kind: str) -> Iterator[None]:
         ) from error
 
 
-@contextmanager
-def library_reading(name: str, kind: str) -> Iterator[None]:
-    """The same, and silence the library's warnings, which concern styles or may quote a cell."""
-    with failures_reported(name, kind), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
 def optional_library(package: str, kind: str) -> Any:
     """A library from dpate's `formats` extra, given the name that pip knows it by."""
     try:
@@ -79,3 +72,30 @@ def optional_library(package: str, kind: str) -> Any:
             f"Reading {kind} needs the package {package}, which is part of dpate's `formats` extra. "
             f"Install it with `pip install {package}`, or save the table as CSV."
         ) from error
+
+# %% ../../nbs/internals/files/limits.ipynb #673504cd
+_THIS_THREAD = threading.local()
+
+
+class _MatchesWhileReading(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return getattr(_THIS_THREAD, "depth", 0) > 0
+
+
+class _ReadingWarning(Warning, metaclass=_MatchesWhileReading):
+    """As a filter's category, this matches every warning that is raised in a thread that is reading."""
+
+
+@contextmanager
+def library_reading(name: str, kind: str) -> Iterator[None]:
+    """Report a library's failures in one way, and silence its warnings."""
+    filters: Any = warnings.filters
+    filters.insert(0, entry := ("ignore", None, _ReadingWarning, None, 0))
+    _THIS_THREAD.depth = getattr(_THIS_THREAD, "depth", 0) + 1
+    try:
+        with failures_reported(name, kind):
+            yield
+    finally:
+        _THIS_THREAD.depth -= 1
+        with suppress(ValueError):  # the filters may have been reset meanwhile
+            filters.remove(entry)

@@ -7,6 +7,7 @@ __all__ = ['read_parquet']
 
 # %% ../../nbs/internals/files/parquet.ipynb #b468ef51
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,43 @@ import pyarrow as pa
 from .cells import Cells, is_string
 from .formats import Source
 from .grids import Grid, typed_grid
+from .labels import listing
 from .limits import Refusal, check_shape, failures_reported
 
 # %% ../../nbs/internals/files/parquet.ipynb #1470fa26
+def _common_type(name: str, types: Sequence[Any]) -> Any:
+    """The type that holds the values of all these types."""
+    stated = [each for each in dict.fromkeys(types) if not pa.types.is_null(each)] or [pa.null()]
+    plain = [each.value_type if pa.types.is_dictionary(each) else each for each in stated]
+    try:
+        schemas = [pa.schema([(name, each)]) for each in plain]
+        common = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        raise Refusal(
+            f"The files in the folder store column {name!r} as {listing(stated)}, which cannot be combined. "
+            "Save them all with the same types."
+        ) from None
+    return pa.dictionary(pa.int32(), common) if all(map(pa.types.is_dictionary, stated)) else common
+
+
+def _common_schema(schemas: Sequence[Any]) -> Any:
+    types: dict[str, list[Any]] = {}
+    for schema in schemas:
+        for field in schema:
+            types.setdefault(field.name, []).append(field.type)
+    return pa.schema([(name, _common_type(name, found)) for name, found in types.items()])
+
+
+def _folder_columns(data: Any, chosen: list[str]) -> Any:
+    """Some columns of a folder. Each file is read with its own types, and then converted."""
+    common, parts = pa.schema([data.schema.field(name) for name in chosen]), []
+    for file in data.get_fragments():
+        stored = {field.name: field.type for field in file.physical_schema}
+        own = pa.schema([(field.name, stored.get(field.name, field.type)) for field in data.schema])
+        parts.append(file.to_table(schema=own, columns=chosen).cast(common, safe=False))
+    return pa.concat_tables(parts)
+
+# %% ../../nbs/internals/files/parquet.ipynb #4ed543a4
 def _folder_dataset(folder: Path) -> Any:
     import pyarrow.dataset
 
@@ -27,12 +62,14 @@ def _folder_dataset(folder: Path) -> Any:
         raise Refusal(f"The folder {folder.name!r} has no Parquet files. Give the path of a file.")
     inside.sort(key=lambda file: re.sub("[0-9]+", lambda digits: digits[0].zfill(20), str(file)))
     files = [str(folder / file) for file in inside]
-    stored = pyarrow.dataset.dataset(files[0], format="parquet").schema
+    parts = pyarrow.dataset.dataset(files, format="parquet").get_fragments()
+    stored = _common_schema([part.physical_schema for part in parts])
     keys = [part.partition("=")[0] for part in inside[0].parent.parts if "=" in part]
     key_types = [(key, stored.field(key).type if key in stored.names else pa.string()) for key in keys]
     partitioning = pyarrow.dataset.partitioning(pa.schema(key_types), flavor="hive")
+    schema = pa.unify_schemas([stored, pa.schema(key_types)])
     return pyarrow.dataset.dataset(
-        files, format="parquet", partitioning=partitioning, partition_base_dir=str(folder)
+        files, schema, format="parquet", partitioning=partitioning, partition_base_dir=str(folder)
     )
 
 
@@ -71,7 +108,8 @@ def read_parquet(source: Source) -> Grid:
     def read(chosen: list[str]) -> list[Cells]:
         with failures_reported(source.name, "Parquet"):
             check_shape(data.count_rows(), len(chosen))
-            return [_valid_text(cells) for cells in data.to_table(columns=chosen).columns]
+            table = _folder_columns(data, chosen) if source.path.is_dir() else data.to_table(columns=chosen)
+            return [_valid_text(cells) for cells in table.columns]
 
     is_index = re.compile(r"__(index_level_\d+|null_dask_index)__").fullmatch
     return typed_grid([name for name in names if not is_index(name)], read)

@@ -9,6 +9,7 @@ __all__ = ['FILE_NOTES', 'OpenFile', 'read_file', 'read_table']
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from dpate._files.column_types import (
     typed_category,
     words_as_series,
 )
-from .decimal_mark import Evidence, SettledMark, settled_mark
+from .decimal_mark import Evidence, SettledMark, settled_mark, two_readings
 from .delimited import read_text
 from .excel import read_excel
 from .formats import Source, open_source
@@ -36,7 +37,7 @@ from .labels import find_column, option
 from .missing import MissingCodes, without_codes
 from .options import ReadOptions, name_list, row_numbers
 from .parquet import read_parquet
-from .scanning import Body, read_columns, rows_option, scan
+from .scanning import Body, columns_in_blocks, read_columns, rows_option, scan
 from .statistical import read_r, read_spss_or_sas, read_stata
 from .totals import has_units, may_hold_sums, named_totals, note_rows, summed_ends
 from .value_labels import ValueLabels
@@ -160,6 +161,16 @@ def _evidence(body: Body, text: Mapping[int, TextColumn]) -> Evidence:
     return Evidence.joined([Evidence.in_records(plain), *parts], len(body.rows))
 
 
+def _evidence_in_whole_file(body: Body, n_columns: int) -> Evidence:
+    parts, start = [], 0
+    for columns in columns_in_blocks(body.grid, range(n_columns), body.rows):
+        n_rows = len(columns[0])
+        found = Evidence.joined((TextColumn.of("", cells).evidence for cells in columns), n_rows)
+        parts.append(Evidence(found.point + start, found.comma + start))
+        start += n_rows
+    return Evidence.joined(parts, len(body.rows))
+
+
 def _decimal_mark(
     body: Body, text: dict[int, TextColumn], assumed: str, conversion: _Conversion
 ) -> tuple[str, SettledMark | None]:
@@ -168,11 +179,15 @@ def _decimal_mark(
         return decimal, SettledMark(decimal, witnesses=np.zeros(0, dtype=int))
     first_rows = [record for number, record in body.sample.first.items() if number <= HEAD]
     evidence = _evidence(body, text)
-    settled = settled_mark(evidence, first_rows, conversion.separator, len(body.rows))
+    settled = settled_mark(evidence, first_rows, conversion.separator)
     if body.numbers and (settled is None or settled.mark != assumed):
         body.read_again(plain := list(body.numbers))
         text |= _text_columns(body, plain, conversion)
         return _decimal_mark(body, text, assumed, conversion)
+    numeric = (column for column in text.values() if not column.is_word.any())
+    if not settled and body.grid.names is None and any(two_readings(each.distinct).any() for each in numeric):
+        whole_file = partial(_evidence_in_whole_file, body, len(conversion.names))
+        settled = settled_mark(evidence, first_rows, conversion.separator, whole_file)
     return settled.mark if settled else "," if len(evidence.comma) > len(evidence.point) else ".", settled
 
 # %% ../../nbs/internals/files/reading.ipynb #64905832
@@ -224,10 +239,7 @@ class OpenFile:
     conversion: _Conversion
     rows: Integers
     stamp: list[tuple[int, int]]
-
-    @property
-    def names(self) -> list[str]:
-        return self.conversion.names
+    names: list[str]
 
     def labels(self, name: Hashable) -> pd.Series:
         """One more column, as labels."""
@@ -268,7 +280,7 @@ def read_file(path: str | os.PathLike[str], options: ReadOptions) -> tuple[pd.Da
     categorical, numeric = (column_positions(names, each) for each in (options.categorical, options.numeric))
 
     request = _request(grid, header, used, categorical, options.decimal)
-    body = scan(grid, header, request, options.skip_rows)
+    body = scan(grid, header, request, options.skip_rows, options.keep_rows)
     _check_units(body, header, options)
     column_positions(names, [names[j] for j in used])  # refuses a name that two columns share
     text = _text_columns(body, [j for j in used if j not in categorical], conversion)
@@ -289,7 +301,9 @@ def read_file(path: str | os.PathLike[str], options: ReadOptions) -> tuple[pd.Da
             values = pd.Series(body.numbers[j], copy=False)
         elif text[j].is_word.any():
             check_stray_words(text[j], body.rows, may_be_categories=j not in numeric)
-            values = words_as_series(text[j], options.decimal, grid.separator)
+            values = words_as_series(
+                text[j], options.decimal, grid.separator, conversion.missing.of(names[j])
+            )
         else:
             check_decimal_mark(text[j], body.rows, mark, is_settled=settled is not None)
             values = pd.Series(numbers[j] if j in numbers else np.full(len(body.rows), np.nan), copy=False)
@@ -297,7 +311,8 @@ def read_file(path: str | os.PathLike[str], options: ReadOptions) -> tuple[pd.Da
             columns[names[j]] = without_codes(values, conversion.missing.of(names[j]))
     frame = pd.DataFrame(columns, copy=False)
     frame.attrs = _file_notes(frame, conversion, settled)
-    return frame, OpenFile(source, conversion, body.rows, stamp)
+    last = max((j for j, name in enumerate(names) if header.names[j] or name in frame), default=0)
+    return frame, OpenFile(source, conversion, body.rows, stamp, names[: last + 1])
 
 # %% ../../nbs/internals/files/reading.ipynb #7d3558ff
 def read_table(
@@ -337,7 +352,7 @@ def read_table(
     skip_rows : int, str or list of int, optional
         Rows that are not people, such as units or totals: 2 or "2,41-43".
     keep_rows : int, str or list of int, optional
-        Rows that are people, though they look like totals, units or notes.
+        Rows that are people, though they look like totals, units, notes or several rows run together.
     encoding : str, optional
         The encoding of a text file, such as "cp1251".
     separator : str, optional

@@ -84,7 +84,7 @@ def stata(frame, **options):
 
 
 def with_gaps(rows):
-    return [[], *rows[:4], [""] * 6, ["  "], *rows[4:-2], [], ["NA"] * 6, *rows[-2:], [""] * 6, []]
+    return [[], *rows[:4], [""] * 6, ["  "], *rows[4:-2], [], [" "] * 6, *rows[-2:], [""] * 6, []]
 
 
 VARIANTS = {

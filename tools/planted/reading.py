@@ -48,6 +48,27 @@ FAULTS = {
     "one-row-settles-the-decimal-mark": Fault(
         "_files/decimal_mark", "len(rows) >= 2", "len(rows) >= 1", first="one_row"
     ),
+    "one-code-makes-booleans-text": Fault(
+        "_files/column_types", "label(cell) in missing_codes", "False", first="neighbours"
+    ),
+    "missing-markers-are-no-row": Fault(
+        "_files/scanning", 'not tidy("".join(record))', "blank(pa.array(record)).all()", first="neighbours"
+    ),
+    "one-quotation-mark-swallows-rows": Fault(
+        "_files/scanning", "if last == j + 1 and", "if False and", first="neighbours"
+    ),
+    "unused-columns-overrule-the-separator": Fault(
+        "_files/decimal_mark",
+        'if separator != ",":',
+        'if separator != "," or whole_file:',
+        first="neighbours",
+    ),
+    "only-the-fast-parser-reads-nan": Fault(
+        "_files/cells", "not pc.all(pc.is_finite(floats), min_count=0).as_py()", "False", first="neighbours"
+    ),
+    "one-value-fails-a-later-conversion": Fault(
+        "_files/parquet", "cast(common, safe=False)", "cast(common)", first="neighbours"
+    ),
     "one-word-makes-categories": Fault(
         "_rows/guards", "len(column.word_owners) < 2 or ", "", first="one_row"
     ),
