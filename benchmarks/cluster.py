@@ -1,30 +1,37 @@
 """Release from a folder of Parquet files that is larger than the cluster's memory.
 
-    python -m benchmarks.cluster                  # about ten minutes, and 8 GB of temporary disk
+    python -m benchmarks.cluster                  # about a quarter of an hour, and 20 GB of temporary disk
     python -m benchmarks.cluster --only killed    # measure the matching cases again, keep the others
     python -m benchmarks.cluster --rows 1000000 --results mine
 
-The table has 20,000,000 rows and 20 covariates. Each case starts two workers of one thread and 1 GB on this
-machine, from a client in a process of its own, and makes one release with a ledger. "adaptive" is Adaptive
-with AIPW. "ensemble" is the G-formula with 100 folds and the mean aggregator. In the "killed" cases one
-worker is killed, without warning, once a third of the folds have been fitted. The random numbers are the same
-in every case, so a killed run should give the very estimate of the undisturbed one.
+The table has 50,000,000 rows and 20 covariates. Each case starts two workers of one thread and 1 GB on this
+machine, from a client in a process of its own, and makes one release with a ledger.
+
+    boosted           the default mechanism
+    boosted, killed   the same, but one worker is killed without warning once a third of the budget is spent
+    boosted, people   the same with person=; each person has five rows, in five different files
+    adaptive          Adaptive with AIPW, on two fifths of the table, so that a fold fits in a worker
+    ensemble          Ensemble with the G-formula and 100 folds, on the same rows as Adaptive
+
+The random numbers are the same in every case, so the killed run should make the same draws of noise as the
+undisturbed one, and give the very same estimate.
 """
 
 import argparse
 import json
 import logging
+import math
 import os
 import subprocess
 import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import dask
@@ -39,8 +46,27 @@ from benchmarks.runner import ROOT
 from dpate._execution.tables import RunSettings
 from dpate._privacy.noise import Noise
 
-COVARIATES, FILE_ROWS, N_FOLDS = 20, 100_000, 100
-CASES = ["adaptive", "ensemble", "adaptive, killed", "ensemble, killed"]
+COVARIATES, FILE_ROWS, ROWS_PER_PERSON = [f"x{j}" for j in range(20)], 100_000, 5
+
+
+class Case(NamedTuple):
+    """One release."""
+
+    options: Callable[[], dict[str, Any]] = dict  # for `estimate`
+    share_of_files: float = 1.0
+    person: str | None = None
+    kill_at: float = math.inf  # the share of the budget that has been spent when a worker is killed
+
+
+CASES = {
+    "boosted": Case(),
+    "boosted, killed": Case(kill_at=1 / 3),
+    "boosted, people": Case(person="id"),
+    "adaptive": Case(lambda: {"mechanism": dpate.Adaptive()}, share_of_files=0.4),
+    "ensemble": Case(
+        lambda: {"estimator": dpate.GFormula(), "mechanism": dpate.Ensemble(100)}, share_of_files=0.4
+    ),
+}
 SETTINGS = {
     # The shuffle's buffers may otherwise grow past a small worker's memory.
     "distributed.p2p.comm.buffer": "32 MiB",
@@ -89,18 +115,28 @@ def worker_pids(client: Any) -> list[int]:
     return [nanny.pid for nanny in client.cluster.workers.values() if nanny.pid]
 
 
-def _fitted(client: Any) -> int:
-    """How many of the tasks that fit folds have finished."""
-    prefixes = list(client.cluster.scheduler.task_prefixes.values())
-    return sum(prefix.state_counts.get("memory", 0) for prefix in prefixes if "on_folds" in prefix.name)
+@contextmanager
+def _noted_draws() -> Iterator[list[float]]:
+    """The zeta of every draw of noise that is made in the block, which must have `fixed_randomness`."""
+    zetas: list[float] = []
+
+    def noting(draw: Callable[..., Any]) -> Callable[..., Any]:
+        def noted(*arguments: Any, **named: Any) -> Any:
+            zetas.append(named.get("zeta", arguments[-1]))
+            return draw(*arguments, **named)
+
+        return noted
+
+    with mock.patch.multiple(Noise, gaussian=noting(Noise.gaussian), choose=noting(Noise.choose)):
+        yield zetas
 
 
 class _Watcher(threading.Thread):
-    """Notes each worker's peak memory, and kills one when `kill_after` fitting tasks have finished."""
+    """Notes each worker's peak memory, and kills one when it is time."""
 
-    def __init__(self, client: Any, kill_after: int | None) -> None:
+    def __init__(self, client: Any, is_time_to_kill: Callable[[], bool]) -> None:
         super().__init__(daemon=True)
-        self.client, self.kill_after, self.done = client, kill_after, threading.Event()
+        self.client, self.is_time_to_kill, self.done = client, is_time_to_kill, threading.Event()
         self.peaks: dict[int, int] = {}
         self.killed = 0
 
@@ -111,29 +147,42 @@ class _Watcher(threading.Thread):
                     self.peaks[pid] = max(self.peaks.get(pid, 0), peak_memory(pid))
                 except (psutil.NoSuchProcess, OSError):
                     continue
-            if self.kill_after and not self.killed and _fitted(self.client) >= self.kill_after:
+            if not self.killed and self.is_time_to_kill():
                 psutil.Process(worker_pids(self.client)[0]).kill()
                 self.killed = 1
 
 
-def _run_here(case: str, table: Path) -> dict[str, float]:
-    paper: dict[str, Any] = {"estimator": dpate.GFormula(), "mechanism": dpate.Ensemble(N_FOLDS)}
-    options = paper if "ensemble" in case else {"mechanism": dpate.Adaptive()}
-    with tempfile.TemporaryDirectory() as scratch, local_cluster(Path(scratch)) as client, fixed_randomness():
-        frame, ledger = dd.read_parquet(table), dpate.Ledger(Path(scratch) / "budget.db", zeta=2)
-        watcher = _Watcher(client, max(frame.npartitions // 3, 1) if "killed" in case else None)
+def _run_here(case: Case, table: Path) -> dict[str, float]:
+    files, load = sorted(map(str, table.glob("*.parquet"))), psutil.getloadavg()[0]
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        local_cluster(Path(scratch)) as client,
+        fixed_randomness(),
+        _noted_draws() as zetas,
+    ):
+        frame = dd.read_parquet(files[: math.ceil(case.share_of_files * len(files))])
+        ledger = dpate.Ledger(Path(scratch) / "budget.db", zeta=2)
+        watcher = _Watcher(client, lambda: math.hypot(*zetas) ** 2 >= case.kill_at)
         watcher.start()
-        start, covariates = time.perf_counter(), list(frame.columns[:-2])
-        study = dpate.Study(frame, treatment="a", outcome="y", outcome_bounds=BOUNDS, covariates=covariates)
+        start = time.perf_counter()
+        study = dpate.Study(
+            frame,
+            treatment="a",
+            outcome="y",
+            outcome_bounds=BOUNDS,
+            covariates=COVARIATES,
+            person=case.person,
+        )
         checked = time.perf_counter()
-        release = dpate.estimate(study, zeta=1, ledger=ledger, progress=False, **options)
+        release = dpate.estimate(study, zeta=1, ledger=ledger, progress=False, **case.options())
         finished = time.perf_counter()
         watcher.done.set()
         watcher.join()
-        assert release.se is not None
+        assert release.se is not None and release.ci is not None
+        n_rows = release.n * (ROWS_PER_PERSON if case.person else 1)
         return {
-            "rows": release.n,
-            "table_mb": release.n * len(frame.columns) * 8 / 1e6,
+            "rows": n_rows,
+            "table_mb": n_rows * (len(COVARIATES) + 2) * 8 / 1e6,
             "n_folds": release.n_folds,
             "study_seconds": round(checked - start, 1),
             "estimate_seconds": round(finished - checked, 1),
@@ -144,14 +193,20 @@ def _run_here(case: str, table: Path) -> dict[str, float]:
             "truth": EFFECT,
             "estimate": release.estimate,
             "se": release.se,
+            "ci_low": release.ci[0],
+            "ci_high": release.ci[1],
+            "draws": len(zetas),
+            "zeta_drawn": math.hypot(*zetas),
             "ledger_entries": len(ledger._state()[1]),
+            "load": round(load, 1),
         }
 
 
 def _write_table(folder: Path, n: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for i, start in enumerate(range(0, n, FILE_ROWS)):
-        part = simulated(min(FILE_ROWS, n - start), COVARIATES, seed=i)
+        part = simulated(min(FILE_ROWS, n - start), len(COVARIATES), seed=i)
+        part["id"] = (start + part.index) % (n // ROWS_PER_PERSON)
         part.to_parquet(folder / f"part-{i:05}.parquet", use_dictionary=False)
 
 
@@ -165,12 +220,12 @@ def _run_apart(folder: Path, case: str) -> dict[str, Any]:
 def main() -> None:
     flags = parser(__doc__, CASES)
     add = flags.add_argument
-    add("--rows", type=int, default=20_000_000, metavar="N", help="the table's rows")
+    add("--rows", type=int, default=50_000_000, metavar="N", help="the table's rows")
     add("--table", type=Path, metavar="DIR", help="keep the table in this folder, or use the one it holds")
     add("--case", nargs=2, help=argparse.SUPPRESS)
     args = flags.parse_args()
     if args.case:
-        print(json.dumps(_run_here(args.case[0], Path(args.case[1]))))
+        print(json.dumps(_run_here(CASES[args.case[0]], Path(args.case[1]))))
         return
     with tempfile.TemporaryDirectory() as temporary:
         folder = (args.table or Path(temporary)).resolve()
