@@ -1,12 +1,14 @@
 """Time dpate beside its peers. Run it on an idle machine.
 
-    python -m benchmarks.speed                            # every row: a few minutes, and 5 GB of memory
+    python -m benchmarks.speed                            # every row: about ten minutes, and 5 GB of memory
     python -m benchmarks.speed --only nhefs               # measure the matching rows again, keep the others
+    python -m benchmarks.speed --data FOLDER              # also the catheter study, from FOLDER/rhc.csv
     python -m benchmarks.speed --scale 0.02 --results mine   # a quick trial, on smaller tables
 
 Each side of a ratio runs in a process of its own, with its libraries' default threads. It is run once on a
 small table, so that imports and the start of worker processes are not timed, and then several times on the
 full one. The time is the median. Peak memory is that of the process and its workers, with the table in it.
+Commands are timed whole, from the start of Python. No release has a seed, so all noise comes from OpenDP.
 """
 
 import argparse
@@ -15,10 +17,13 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -40,21 +45,42 @@ def _nhefs(n: int, d: int) -> pd.DataFrame:
     return frame[[*NHEFS, "a", "y"]].dropna()  # DoubleML takes no missing outcome
 
 
+_NOT_CATHETER_COVARIATES = "X ptid sadmdte dschdte dthdte lstctdte death t3d30 adld3p urin1 swang1 dth30"
+_DATA_FOLDER = "DPATE_BENCHMARK_DATA"  # the variable that tells a measuring process where rhc.csv is
+
+
+def _catheter(n: int, d: int) -> pd.DataFrame:
+    frame = pd.read_csv(Path(os.environ[_DATA_FOLDER], "rhc.csv"))
+    treated, died = frame["swang1"] == "RHC", frame["dth30"] == "Yes"
+    return frame.drop(columns=_NOT_CATHETER_COVARIATES.split()).assign(a=treated * 1, y=died * 1)
+
+
 def _release(frame: pd.DataFrame, bounds: tuple[float, float] = BOUNDS, **options: Any) -> float:
     import dpate
 
     covariates = list(frame.columns[:-2])
     study = dpate.Study(frame, treatment="a", outcome="y", outcome_bounds=bounds, covariates=covariates)
-    options = {"mechanism": dpate.Adaptive()} | options
     return dpate.estimate(study, zeta=1, progress=False, **options).estimate
 
 
-def _doubleml(frame: pd.DataFrame) -> float:
+def _doubleml(frame: pd.DataFrame, lightgbm: bool = False) -> float:
     from doubleml import DoubleMLData, DoubleMLIRM
+    from lightgbm import LGBMClassifier, LGBMRegressor
     from sklearn.linear_model import LinearRegression, LogisticRegression
 
+    models = LinearRegression(), LogisticRegression()
+    if lightgbm:
+        trees: dict[str, Any] = {"n_estimators": 200, "num_leaves": 15, "verbose": -1}
+        outcome_model = LGBMClassifier if frame["y"].dtype.kind == "i" else LGBMRegressor
+        models = outcome_model(**trees), LGBMClassifier(**trees)
+    if any(dtype.kind not in "if" for dtype in frame.dtypes):
+        frame = pd.get_dummies(frame, dtype=float)
     data = DoubleMLData(frame, y_col="y", d_cols="a")
-    return float(DoubleMLIRM(data, LinearRegression(), LogisticRegression(), n_folds=5).fit().coef[0])
+    with warnings.catch_warnings(action="ignore"):
+        return float(DoubleMLIRM(data, *models, n_folds=5).fit().coef[0])
+
+
+_with_lightgbm = partial(_doubleml, lightgbm=True)
 
 
 def _folds(frame: pd.DataFrame) -> int:
@@ -112,11 +138,18 @@ class Case:
 
 
 CASES = {
-    "dpate, 1m": Case(_release, 1_000_000, 20, 5),
+    "dpate, 1m": Case(_release, 1_000_000, 20, repeats=5),
+    "dpate, 3m": Case(_release, 3_000_000, 20),
     "dpate, 10m": Case(_release, 10_000_000, 20),
-    "DoubleML, 1m": Case(_doubleml, 1_000_000, 20),
-    "dpate, nhefs": Case(partial(_release, bounds=(-50, 50)), 0, 0, 15, _nhefs),
-    "DoubleML, nhefs": Case(_doubleml, 0, 0, 15, _nhefs),
+    "dpate, narrow": Case(_release, 100_000, 50),
+    "dpate, wide": Case(_release, 100_000, 500),
+    "adaptive, 1m": Case(partial(_release, mechanism="adaptive"), 1_000_000, 20, repeats=5),
+    "DoubleML, linear": Case(_doubleml, 1_000_000, 20),
+    "DoubleML, LightGBM": Case(_with_lightgbm, 1_000_000, 20, repeats=1),
+    "dpate, nhefs": Case(partial(_release, bounds=(-50, 50)), 0, 0, repeats=15, table=_nhefs),
+    "DoubleML, LightGBM (nhefs)": Case(_with_lightgbm, 0, 0, repeats=5, table=_nhefs),
+    "dpate, catheter": Case(partial(_release, bounds=(0, 1)), 0, 0, repeats=9, table=_catheter),
+    "DoubleML, LightGBM (catheter)": Case(_with_lightgbm, 0, 0, table=_catheter),
     "built-in": Case(partial(_ensemble, built_in=True), 50_000, 10, 5),
     "scikit-learn": Case(partial(_ensemble, built_in=False), 50_000, 10),
     "plain loop": Case(plain_loop, 50_000, 10),
@@ -145,10 +178,14 @@ def _measure_here(case: Case, scale: float) -> dict[str, float]:
     return {"seconds": seconds, "peak_mb": peak / 1e6, "table_mb": frame.memory_usage().sum() / 1e6}
 
 
+def _environment(one_thread: bool = False) -> dict[str, str]:
+    variables = {name: value for name, value in os.environ.items() if name not in THREADS}
+    return variables | dict.fromkeys(THREADS if one_thread else (), "1")
+
+
 def _python(*arguments: str, one_thread: bool = False) -> subprocess.CompletedProcess[str]:
-    env = {name: value for name, value in os.environ.items() if name not in THREADS}
-    env |= dict.fromkeys(THREADS if one_thread else (), "1")
-    done = subprocess.run([sys.executable, *arguments], cwd=ROOT, env=env, capture_output=True, text=True)
+    command, variables = [sys.executable, *arguments], _environment(one_thread)
+    done = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"python {' '.join(arguments)} failed:\n{done.stderr}")
     return done
@@ -165,14 +202,51 @@ def _sides(ours: str, peers: tuple[str, ...], scale: float) -> dict[str, Any]:
     peer = min(peers, key=lambda name: _measure(name, scale)["seconds"])
     theirs = _measure(peer, scale)
     return _measure(ours, scale) | {
-        "peer": peer,
+        "peer": peer.partition(" (")[0],
+        "peer_seconds": theirs["seconds"],
+        "peer_peak_mb": theirs["peak_mb"],
+    }
+
+
+_DPATE = "from dpate._cli.main import main; main()"
+_WAIT_AT_EXIT = (
+    "import atexit, sys; atexit.register(lambda: (print('ending', flush=True), sys.stdin.read())); "
+)
+
+
+def _command(code: str, *arguments: str, repeats: int) -> dict[str, float]:
+    """The time of a whole Python program, and then, from one more run, its peak memory."""
+    seconds = _seconds(partial(_python, "-c", code, *arguments), repeats)
+    command, pipe = [sys.executable, "-c", _WAIT_AT_EXIT + code, *arguments], subprocess.PIPE
+    with subprocess.Popen(command, cwd=ROOT, env=_environment(), stdin=pipe, stdout=pipe) as program:
+        assert program.stdout is not None and any(line.strip() == b"ending" for line in program.stdout)
+        return {"seconds": seconds, "peak_mb": peak_memory(program.pid) / 1e6}
+
+
+def _from_csv(scale: float, line_break: bool) -> dict[str, Any]:
+    import pyarrow.csv
+
+    frame = simulated(max(round(1_000_000 * scale), 1000), 20).astype({"a": int})
+    flags = ["--treatment", "a", "--outcome", "y", "--covariates", *frame.columns[:-2], "--zeta", "1"]
+    flags += ["--bounds", *map(str, BOUNDS)]
+    if line_break:
+        frame["note"] = np.where(frame.index == len(frame) // 2, "two\nlines", "none")
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "table.csv"))
+        pyarrow.csv.write_csv(pyarrow.Table.from_pandas(frame), path)
+        repeats = 3 if scale >= 1 else 1
+        ours = _command(_DPATE, "estimate", path, *flags, repeats=repeats)
+        theirs = _command("import sys, pandas; pandas.read_csv(sys.argv[1])", path, repeats=repeats)
+    return ours | {
+        "table_mb": frame.iloc[:, :22].memory_usage().sum() / 1e6,
+        "peer": "pandas.read_csv",
         "peer_seconds": theirs["seconds"],
         "peer_peak_mb": theirs["peak_mb"],
     }
 
 
 def _help(scale: float) -> dict[str, Any]:
-    command = ["-c", "from dpate._cli.main import main; main()", "--help"]
+    command = ["-c", _DPATE, "--help"]
     slow_imports = "import sklearn.linear_model, opendp.prelude, matplotlib.pyplot"
     return {
         "seconds": _seconds(partial(_python, *command), repeats=5),
@@ -183,8 +257,20 @@ def _help(scale: float) -> dict[str, Any]:
 
 LOOPS = ("plain loop", "plain loop, one thread")
 ROWS: dict[str, tuple[str, Callable[[float], dict[str, Any]]]] = {
-    "million": ("Adaptive, 1,000,000 by 20", partial(_sides, "dpate, 1m", ("DoubleML, 1m",))),
-    "nhefs": ("Adaptive, NHEFS", partial(_sides, "dpate, nhefs", ("DoubleML, nhefs",))),
+    "million": ("1,000,000 by 20", partial(_sides, "dpate, 1m", ("DoubleML, linear",))),
+    "million_lightgbm": ("1,000,000 by 20", partial(_sides, "dpate, 1m", ("DoubleML, LightGBM",))),
+    "nhefs": ("NHEFS, 1,566 by 9", partial(_sides, "dpate, nhefs", ("DoubleML, LightGBM (nhefs)",))),
+    "catheter": (
+        "Catheter study, 5,735 by 51",
+        partial(_sides, "dpate, catheter", ("DoubleML, LightGBM (catheter)",)),
+    ),
+    "csv": ("dpate estimate, on a CSV of 1,000,000 by 20", partial(_from_csv, line_break=False)),
+    "csv_line_break": ("The same with a quoted line break", partial(_from_csv, line_break=True)),
+    "three_million": ("3,000,000 by 20", partial(_measure, "dpate, 3m")),
+    "ten_million": ("10,000,000 by 20", partial(_measure, "dpate, 10m")),
+    "narrow": ("100,000 by 50", partial(_measure, "dpate, narrow")),
+    "wide": ("100,000 by 500", partial(_measure, "dpate, wide")),
+    "adaptive": ("Adaptive, 1,000,000 by 20", partial(_sides, "adaptive, 1m", ("DoubleML, linear",))),
     "ensemble_built_in": (
         "Ensemble, built-in AIPW, 50,000 by 10, 500 folds",
         partial(_sides, "built-in", LOOPS),
@@ -198,19 +284,20 @@ ROWS: dict[str, tuple[str, Callable[[float], dict[str, Any]]]] = {
         "Ensemble, forests of 100 trees, 10,000 by 10, n_jobs=2",
         partial(_sides, "ensemble, two jobs", ("ensemble, one job",)),
     ),
-    "ten_million": ("Adaptive, 10,000,000 by 20", partial(_measure, "dpate, 10m")),
     "help": ("dpate --help", _help),
 }
 
 
 def _row(scale: float, name: str) -> dict[str, Any]:
     work, measure = ROWS[name]
-    return {"work": work, **measure(scale), "scale": scale}
+    load = psutil.getloadavg()[0]
+    return {"work": work, **measure(scale), "scale": scale, "load": round(load, 1)}
 
 
 def main() -> None:
     flags = parser(__doc__, ROWS)
     flags.add_argument("--scale", type=float, default=1.0, help="multiply the simulated tables' rows by this")
+    flags.add_argument("--data", type=Path, metavar="FOLDER", help="the folder that holds rhc.csv")
     flags.add_argument("--case", choices=CASES, help=argparse.SUPPRESS)
     args = flags.parse_args()
     if args.case:
@@ -218,7 +305,14 @@ def main() -> None:
         return
     if args.scale != 1 and args.results == RESULTS:
         flags.error("the stored results are for the full size. With --scale, give --results DIR as well.")
-    measure_each(args.results / "speed.csv", args.only, partial(_row, args.scale))
+    if args.data is None:
+        print("The catheter study needs --data FOLDER, so its stored row is kept.")
+    elif (args.data / "rhc.csv").is_file():
+        os.environ[_DATA_FOLDER] = str(args.data.resolve())
+    else:
+        flags.error(f"{args.data} has no rhc.csv.")
+    rows = [name for name in args.only if name != "catheter" or args.data]
+    measure_each(args.results / "speed.csv", rows, partial(_row, args.scale))
 
 
 if __name__ == "__main__":

@@ -31,10 +31,13 @@ from .models import Model
 from .steps import Fit, Loss, posterior_step
 
 # %% ../../../nbs/theory/mechanisms/boosted/linear.ipynb #d6d0c0a3
-_LINEAR_REACH = 2.5  # spreads; a value beyond this counts as this in a linear term
-_LINEAR = POSITIONS.clip(-_LINEAR_REACH, _LINEAR_REACH)
+_USUAL_REACH, _FULL_REACH = 2.5, 10.0  # in spreads; the codes themselves end at the second
+_LARGE_STUDY = 200_000  # people at zeta = 1
 _IS_BLANK = (np.arange(N_CODES) == BLANK).astype(float)
-_MOMENTS = np.c_[_LINEAR / _LINEAR_REACH, (_LINEAR / _LINEAR_REACH) ** 2, _IS_BLANK]
+
+
+def _linear_reach(gate: Gate) -> float:
+    return _FULL_REACH if gate.n * min(gate.zeta, 1) > _LARGE_STUDY else _USUAL_REACH
 
 
 def _sums_by_code(features: list[Feature], values: Floats, block: Block) -> Floats:
@@ -50,6 +53,7 @@ class Census(Query):
     """Two moments and the number of blanks of each numeric feature, and the counts of each other one."""
 
     features: list[Feature]
+    reach: float = _USUAL_REACH
 
     @property
     def sensitivity(self) -> float:
@@ -60,9 +64,9 @@ class Census(Query):
 
     def answer(self, total: Floats) -> Floats:
         parts = zip(self.features, _split_by_feature(self.features, total), strict=True)
-        return np.concatenate(
-            [counts @ _MOMENTS if isinstance(f, Numeric) else counts for f, counts in parts]
-        )
+        scaled = POSITIONS.clip(-self.reach, self.reach) / self.reach
+        moments = np.c_[scaled, scaled**2, _IS_BLANK]
+        return np.concatenate([counts @ moments if isinstance(f, Numeric) else counts for f, counts in parts])
 
 # %% ../../../nbs/theory/mechanisms/boosted/linear.ipynb #cceaf222
 @dataclass(frozen=True, eq=False)
@@ -110,25 +114,26 @@ def _indicators(indicators: Floats, shares: Floats) -> Floats:
     return (indicators - shares) / np.sqrt(shares * (1 - shares)).clip(_LEAST_SD)
 
 
-def _numeric_terms(means: Floats, noise: float, clear: float) -> Floats:
-    first, second, blank = means * [_LINEAR_REACH, _LINEAR_REACH**2, 1]
-    mean = float(np.clip(first, -1, 1))
-    variance = max(second - mean**2, 0) + _LINEAR_REACH**2 * noise
-    value = ((_LINEAR - mean) / math.sqrt(np.clip(variance, _LEAST_SD**2, 2)))[:, None]
+def _numeric_terms(means: Floats, noise: float, clear: float, reach: float) -> Floats:
+    first, second, blank = means * [reach, reach**2, 1]
+    wider = reach / _USUAL_REACH
+    mean = float(np.clip(first, -wider, wider))
+    variance = max(second - mean**2, 0) + reach**2 * noise
+    sd = math.sqrt(np.clip(variance, _LEAST_SD**2, 2 * wider**2))
+    value = ((POSITIONS.clip(-reach, reach) - mean) / sd)[:, None]
     return np.hstack([value, _indicators(_IS_BLANK[:, None], blank)]) if blank > clear else value
 
 
 def private_design(gate: Gate, features: list[Feature], arm: Arm, weight: float, share: float) -> Design:
     """Standardise the features from one noisy census of the fitting sample, whose rows weigh `weight`."""
-    noisy, sizes = (
-        gate.sum(Census(features), share, "fit"),
-        [3 if isinstance(f, Numeric) else f.n_codes for f in features],
-    )
+    reach = _linear_reach(gate)
+    noisy = gate.sum(Census(features, reach), share, "fit")
+    sizes = [3 if isinstance(f, Numeric) else f.n_codes for f in features]
     clear = max(3 * noisy.sd / weight, 0.005)  # a share of the rows that stands out from the noise
     kept: dict[Feature, Floats] = {}
     for feature, means in zip(features, np.split(noisy.values / weight, np.cumsum(sizes)[:-1]), strict=True):
         if not isinstance(feature, Label):
-            kept[feature] = _numeric_terms(means, noisy.sd / weight, clear)
+            kept[feature] = _numeric_terms(means, noisy.sd / weight, clear, reach)
         elif common := [int(b) for b in np.argsort(-means, kind="stable")[:_MOST_COMMON] if means[b] > clear]:
             used = 1 if len(common) == 2 and means[common].sum() > 1 - clear else len(common)
             terms = _indicators(np.eye(len(common) + 1)[:, :used], means[common[:used]])
