@@ -15,7 +15,8 @@ from .._mechanisms.estimands import ESTIMANDS
 LEVEL = Option("level", "the confidence level of the interval (default: 0.95)", kind=float, metavar="L")
 ESTIMAND = Option(
     "estimand",
-    "; ".join(f"{key}: the {kind.name}" for key, kind in ESTIMANDS.items()) + " (default: ate)",
+    "; ".join(f"{key}: the {kind.name}" for key, kind in ESTIMANDS.items())
+    + " (default: ate, or late with an instrument)",
     choices=tuple(ESTIMANDS),
 )
 MECHANISM = Option(

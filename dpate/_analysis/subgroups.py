@@ -32,7 +32,7 @@ def _listed_levels(levels: Any) -> list[Any]:
     return listed
 
 
-@with_pointers(MISPLACED_ARGUMENTS)
+@with_pointers(MISPLACED_ARGUMENTS | {"target": "Use dpate.estimate, with one group's rows as the target."})
 def subgroups(
     study: Study,
     by: Hashable,
@@ -43,7 +43,7 @@ def subgroups(
     delta: float | None = None,
     estimator: Any = None,
     mechanism: Mechanism | str | None = None,
-    estimand: str = "ate",
+    estimand: str | None = None,
     level: float = 0.95,
     ledger: Ledger | str | os.PathLike[str] | None = None,
     seed: int | None = None,
@@ -60,7 +60,8 @@ def subgroups(
     study : Study
         The table, and the part that each column plays.
     by : str
-        The column that forms the groups. It need not be a covariate, but must be known before treatment.
+        The column that forms the groups. It must be known before treatment. It need not be a covariate:
+        the default mechanism, `Boosted`, fits its models once for all groups, and adds it to them.
     levels : list
         The groups' labels. Write them out: labels that are read off the data would not be private.
     zeta, epsilon, delta : float, optional
@@ -84,8 +85,8 @@ def subgroups(
     """
     check_study(study)
     zeta, listed = budget(zeta, epsilon, delta), _listed_levels(levels)
-    for role in ("treatment", "outcome"):
-        if label(by) == label(getattr(study._layout, role)):
+    for role in ("treatment", "outcome", "instrument", "event"):
+        if (column := getattr(study._layout, role)) is not None and label(by) == label(column):
             raise ValueError(f"Column {by!r} is the {role}. Form groups by something known before treatment.")
     asked = ReleaseRequest(
         study=study,

@@ -25,6 +25,7 @@ def _allowance(release: Published) -> str:
 
 def _title(release: Published) -> str:
     title = ESTIMANDS[release.estimand].title.format(treatment=release.treatment, outcome=release.outcome)
+    title += ", in the target population" if release.target else ""
     return f"{title}, where {release.subgroup[0]} is {release.subgroup[1]}" if release.subgroup else title
 
 
@@ -103,6 +104,10 @@ def _reading(release: Published) -> str:
     meaning = estimand.meaning.format(treatment=release.treatment, outcome=release.outcome)
     if release.ci and release.ci[0] <= estimand.null <= release.ci[1]:
         meaning += f" The interval includes {estimand.null:g}, so the data are compatible with no effect."
+    if release.target:
+        meaning += (
+            " It holds in the target only if the covariates capture how the effect varies between people."
+        )
     if estimand.assumption:
         return f"{meaning} {estimand.assumption.format(treatment=release.treatment, outcome=release.outcome)}"
     if not release.covariates:
@@ -120,7 +125,10 @@ def _bounds(release: Published) -> str:
 def _clipping(release: Published, verb: str = "are") -> str:
     rule = f"Outcomes and predictions outside {_bounds(release)} {verb} clipped to that range."
     if release.clip:
-        rule += f" Probabilities of treatment {verb} kept between {release.clip:g} and {1 - release.clip:g}."
+        of = "the instrument" if release.instrument else "treatment"
+        rule += f" Probabilities of {of} {verb} kept between {release.clip:g} and {1 - release.clip:g}."
+    if release.weights:
+        rule += f" Survey weights above {release.max_weight:,.12g} {verb} clipped to that bound."
     return rule
 
 
@@ -131,7 +139,34 @@ def _wording(release: Published) -> Wording:
 
 def _missing(release: Published) -> str:
     wording = _wording(release)
-    return f"{wording.missing_outcomes} {wording.missing_covariates}"
+    rules = f"{wording.missing_outcomes} {wording.missing_covariates}"
+    if release.instrument:
+        rules += (
+            " A row without the instrument is left out too, and the arm in these rules is the instrument."
+        )
+    return rules
+
+
+def _design(release: Published) -> list[str]:
+    """A sentence or two on each part of the design."""
+    sentences = []
+    if release.weights:
+        units = "people, each a cluster of rows," if release.unit == "person" else "rows"
+        sentences.append(
+            f"Rows were weighted by the survey weight {release.weights}. The interval is design-based: it "
+            f"takes {units} to be sampled independently, and ignores strata."
+        )
+    if release.instrument:
+        sentences.append(
+            f"The instrument was {release.instrument}. The estimate is its adjusted effect on "
+            f"{release.outcome}, divided by its adjusted effect on {release.treatment}."
+        )
+    if release.target:
+        sentences.append(
+            f"The target population was {release.target}, which got no privacy. The predicted effects were "
+            "averaged over it, and corrected by the study's residuals, weighted to resemble it."
+        )
+    return sentences
 
 
 def _size(release: Published) -> str:
@@ -156,6 +191,7 @@ def _details(release: Published) -> Labelled:
         ("Meaning", _reading(release)),
         ("Privacy", _privacy(release)),
         ("Data", f"{_size(release)}. Covariates: {', '.join(release.covariates) or 'none'}."),
+        *[("Design", sentence) for sentence in _design(release)],
         ("Method", f"{release.estimator} {_wording(release).method}.{models}"),
         ("Clipping", _clipping(release)),
         ("Missing data", _missing(release)),
@@ -204,6 +240,7 @@ def methods(release: Published) -> str:
         f"We estimated the {title[0].lower()}{title[1:]} ({_size(release)}) with the Python package dpate, "
         f"using {_estimator(release)}.",
         adjusted,
+        *_design(release),
         _clipping(release, "were"),
         _missing(release),
         _wording(release).procedure,

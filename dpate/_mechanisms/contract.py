@@ -17,6 +17,7 @@ from scipy.special import stdtrit
 from .._estimators.estimators import Method
 from .._execution.tables import RunSettings, Table
 from .._privacy.noise import Noise
+from .._rows.rows import Target
 
 # %% ../../nbs/theory/mechanisms/contract.ipynb #b38d9b3a
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Request:
     level: float
     by: Hashable = None  # the column that forms the subgroups
     levels: tuple[Any, ...] = ()  # the subgroups' labels; empty for the whole table
+    target: Target | None = None  # the population to which the effect is carried
 
     @property
     def n_groups(self) -> int:

@@ -43,6 +43,8 @@ class Description:
     estimands: tuple[str, ...]  # the keys of ESTIMANDS that it can compute
     has_subgroups: bool
     protects_people: bool  # whether it can protect a person with several rows
+    designs: tuple[str, ...] = ()  # which of "weights", "instrument", "event" and "target" it can use
+    adjusts_for_subgroups: bool = False  # whether the column that forms them becomes a covariate
     takes_estimator: bool = True  # false if it brings its own models
     default_from: int | None = None  # with this many rows or people, it is used when nothing is named
     wording: Callable[[RunFacts], Wording]

@@ -57,10 +57,41 @@ ESTIMANDS = {
         title="Average effect of {treatment} on {outcome}, among the treated",
         meaning="Among the treated, the mean of {outcome} minus what it would have been without treatment.",
     ),
+    "atc": Estimand(
+        name="average effect on the controls",
+        title="Average effect of {treatment} on {outcome}, among the controls",
+        meaning="Among the controls, the mean of {outcome} had they been treated, minus its actual mean.",
+    ),
+    "overlap": Estimand(
+        name="overlap-weighted effect",
+        title="Overlap-weighted effect of {treatment} on {outcome}",
+        meaning=(
+            "The mean of {outcome} with treatment, minus its mean without, with most weight on the kinds of "
+            "people who are as often treated as not."
+        ),
+    ),
     "risk_ratio": Estimand(
         name="risk ratio",
         title="Risk ratio for the effect of {treatment} on {outcome}",
         meaning="The risk with treatment divided by the risk without.",
         is_ratio=True,
+    ),
+    "odds_ratio": Estimand(
+        name="odds ratio",
+        title="Odds ratio for the effect of {treatment} on {outcome}",
+        meaning="The odds if everyone were treated, over the odds if nobody were: a marginal odds ratio.",
+        is_ratio=True,
+    ),
+    "late": Estimand(
+        name="local average effect",
+        title="Local average effect of {treatment} on {outcome}, among the compliers",
+        meaning=(
+            "Among the compliers, whose treatment the instrument decides, the mean of {outcome} with "
+            "treatment minus its mean without."
+        ),
+        assumption=(
+            "It is a causal effect only if the instrument is as good as random given the covariates, changes "
+            "{outcome} only through {treatment}, and moves nobody the opposite way."
+        ),
     ),
 }

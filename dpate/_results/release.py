@@ -37,7 +37,7 @@ _COLUMNS: dict[str, Any] = {
     **dict.fromkeys(["noise_sd", "bias_allowance", "zeta"], float),
     "private": bool,
     "n": "int64",
-    **dict.fromkeys(["unit", "estimator", "mechanism", "notes"], "string"),
+    **dict.fromkeys(["unit", "weights", "instrument", "target", "estimator", "mechanism", "notes"], "string"),
 }
 
 
@@ -74,6 +74,8 @@ class Release(Result):
         False after `seed=` or an infinite budget.
     notes : tuple of str
         Cautions for the reader.
+    weights, max_weight, instrument, target
+        The study's design, or None for what it lacks. `target` describes the public table.
 
     Examples
     --------
@@ -111,12 +113,17 @@ class Release(Result):
     risks: tuple[float, float] | None = None
     subgroup: tuple[str, str] | None = None
     bias_allowance: float = 0.0
+    weights: str | None = None
+    max_weight: float | None = None
+    instrument: str | None = None
+    target: str | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, _builtin(getattr(self, field.name)))
-        for name in ("treatment", "outcome"):  # a frame's columns may be numbered
-            object.__setattr__(self, name, str(getattr(self, name)))
+        for name in ("treatment", "outcome", "weights", "instrument"):  # a frame's columns may be numbered
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, str(getattr(self, name)))
         for name in ("covariates", "subgroup"):
             if getattr(self, name):
                 object.__setattr__(self, name, tuple(map(str, getattr(self, name))))
@@ -284,8 +291,13 @@ _READERS: dict[str, _Reader] = {
     "risks": _optional(_several(_finite, lambda v: len(v) == 2)),
     "subgroup": _optional(_several(_text, lambda v: len(v) == 2)),
     "bias_allowance": _spread,
+    "weights": _optional(_text),
+    "max_weight": _optional(_number(lambda x: 0 < x < math.inf)),
+    "instrument": _optional(_text),
+    "target": _optional(_text),
 }
-_ADDED_IN_VERSION = {"bias_allowance": 2}  # a release from before that keeps the field's default
+# A release from before a field was added keeps that field's default.
+_ADDED_IN_VERSION = dict.fromkeys(["bias_allowance", "weights", "max_weight", "instrument", "target"], 2)
 
 # %% ../../nbs/internals/results/release.ipynb #97314fdd
 def _damaged(cause: str) -> ValueError:
@@ -337,4 +349,6 @@ def release_from(content: Any) -> Release:
             raise _refused(name, content[name]) from None
     if values["private"] and math.isinf(values["zeta"]):
         raise _damaged("it claims to be private with an infinite zeta")
+    if (values.get("weights") is None) != (values.get("max_weight") is None):
+        raise _damaged("it has only one of the fields 'weights' and 'max_weight'")
     return Release(**values)

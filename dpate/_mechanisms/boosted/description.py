@@ -28,7 +28,10 @@ def _wording(facts: RunFacts) -> Wording:
             "A missing covariate is not filled in: it counts as a value of its own. Confounding by the "
             "unrecorded values may remain."
         ),
-        intervals={"allowance": "is a Student's t interval, lengthened on one side if the scores are skewed"},
+        intervals={
+            "allowance": "is a Student's t interval, lengthened on one side if the scores are skewed",
+            "fieller": "is found by Fieller's method, which stays valid when the instrument is weak",
+        },
     )
 
 
@@ -36,7 +39,9 @@ BOOSTED = Description(
     name="Boosted",
     module="dpate._mechanisms.boosted.mechanism",
     help="fits built-in boosted models privately, on all rows",
-    estimands=("ate", "att", "risk_ratio"),
+    estimands=("ate", "att", "atc", "overlap", "risk_ratio", "odds_ratio", "late"),
+    designs=("weights", "instrument", "target"),
+    adjusts_for_subgroups=True,
     has_subgroups=True,
     protects_people=True,
     takes_estimator=False,

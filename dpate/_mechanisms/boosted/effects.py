@@ -7,21 +7,25 @@ __all__ = ['ModelChecks', 'check_models', 'private_effects']
 
 # %% ../../../nbs/theory/mechanisms/boosted/effects.ipynb #c0615ade
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arrays import Floats, Integers
+from ..._arrays import Integers
 from ..._execution.blocks import Block
-from .covariates import ArmSizes, private_arm_sizes
-from .fitting import FittedModels, treatment_of
+from .covariates import private_arm_sizes
+from .designs.instrument import InstrumentModels, find_local_effects
+from .designs.odds_ratio import find_odds_ratios
+from .designs.populations import POPULATIONS
+from .designs.target import TargetModels, find_target_effect
+from .findings import Finding, Question, find_differences, find_risk_ratios
+from .fitting import FittedModels
 from .gate import Counts, Gate
-from .interval import Adjustment, bias_allowance, margins, private_adjustment
-from .mean import Groups, private_totals
-from .ratio import Ratio, private_ratios
-from .scores import COUNT_REACH, POPULATIONS, average_effect, risk_ratio
-from ..contract import MechanismOutput, Noisy
+from .interval import Adjustment, private_adjustment
+from .mean import Groups
+from ..contract import MechanismOutput
 
 # %% ../../../nbs/theory/mechanisms/boosted/effects.ipynb #3df12146
 class ModelChecks(NamedTuple):
@@ -50,74 +54,64 @@ def check_models(gate: Gate, models: FittedModels) -> ModelChecks:
     return ModelChecks(adjustment, poor_overlap=min(extreme / total, 1) if is_poor else 0.0)
 
 # %% ../../../nbs/theory/mechanisms/boosted/effects.ipynb #7ecc024e
-def _difference(ratio: Ratio, allowance: float, level: float, width: float, usable: bool) -> Noisy:
-    if not usable:
-        return Noisy(0.0, width, (-width, width), min(ratio.noise_sd, width))
-    below, above = margins(ratio, allowance, level)
-    ci = max(ratio.value - below, -width), min(ratio.value + above, width)
-    return Noisy(ratio.value, ratio.se, ci, ratio.noise_sd)
-
-
-def _on_log_scale(ratio: Ratio, allowance: float, level: float, n: int, usable: bool) -> Noisy:
-    if not usable:
-        se = ratio.value * math.log(n)
-        return Noisy(ratio.value, se, (1 / n, float(n)), min(ratio.noise_sd, se))
-    margin, _ = margins(ratio._replace(skewness=0), allowance, level)
-    factor = math.exp(min(margin / ratio.value, math.log(n)))
-    return Noisy(ratio.value, ratio.se, (ratio.value / factor, ratio.value * factor), ratio.noise_sd)
-
-# %% ../../../nbs/theory/mechanisms/boosted/effects.ipynb #45ffde11
-_TOO_FEW = (
-    "Too few rows with an outcome, in one arm or both, stand out from the privacy noise, so the interval is "
-    "the whole possible range. For a subgroup, check that its label is spelt as in the data."
-)
-_VANISHING_RISK = "A risk cannot be told from zero, so the ratio is not bounded. A difference would say more."
 _STRONG_SKEW = 0.4
 
 
-def _notes(ratio: Ratio, allowance: float, checks: ModelChecks) -> tuple[str, ...]:
-    notes = []
-    if allowance > ratio.se:
+def _overlap_note(models: FittedModels, share: float) -> str:
+    note = (
+        f"Overlap is poor: about {share:.0%} of rows are of a kind that is nearly always, or nearly never, "
+        f"{models.arm_name}. For them the estimate rests on the outcome model alone, and the interval may be "
+        "too narrow."
+    )
+    if isinstance(models, InstrumentModels | TargetModels):
+        return note
+    return f"{note} The overlap-weighted effect, estimand='overlap', does not rely on such rows."
+
+
+def _notes(finding: Finding, models: FittedModels, checks: ModelChecks, estimand: str) -> tuple[str, ...]:
+    if finding.problem:
+        return (finding.problem,)
+    notes = list(finding.notes)
+    if finding.allowance > (finding.noisy.se or 0) and not notes:
         notes.append(
             "Most of the interval's width is the allowance for confounding that the models may have missed. "
             "The covariates differ strongly between the arms, or are many for a study of this size."
         )
-    if checks.poor_overlap:
-        notes.append(
-            f"Overlap is poor: about {checks.poor_overlap:.0%} of rows are of a kind that is nearly always, "
-            "or nearly never, treated. For them the estimate rests on the outcome model alone, and the "
-            "interval may be too narrow."
-        )
-    if abs(ratio.skewness) > _STRONG_SKEW:
+    if checks.poor_overlap and estimand != "overlap":
+        notes.append(_overlap_note(models, checks.poor_overlap))
+    if abs(finding.skewness) > _STRONG_SKEW:
         notes.append(
             "A few rows with extreme outcomes or weights carry much of the estimate, so the interval is "
             "longer on one side and only approximate."
         )
     return tuple(notes)
 
-# %% ../../../nbs/theory/mechanisms/boosted/effects.ipynb #c8e562d8
-def _has_treatment(block: Block) -> Floats:
-    return 0 * treatment_of(block) + 1
+# %% ../../../nbs/theory/mechanisms/boosted/effects.ipynb #45ffde11
+_FINDERS: dict[str, Callable[[Question], list[Finding]]] = {
+    **{name: partial(find_differences, population) for name, population in POPULATIONS.items()},
+    "risk_ratio": find_risk_ratios,
+    "odds_ratio": find_odds_ratios,
+    "late": find_local_effects,
+}
 
 
-def _has_both_arms(sizes: ArmSizes) -> bool:
-    return bool(sizes.observed.min() > max(2 * sizes.sd, 1))
-
-
-def _output(models: FittedModels, noisy: Noisy, **fields: object) -> MechanismOutput:
+def _output(finding: Finding, models: FittedModels, checks: ModelChecks, estimand: str) -> MechanismOutput:
     least, greatest = models.treatment.limits
-    clip = math.floor(1e4 * min(least, 1 - greatest)) / 1e4 if models.n_covariates else None
-    names = ["outcome", "propensity", *["being observed"] * (models.observation is not None)]
     kind = "private boosting" if models.n_covariates else "private means"
     return MechanismOutput(
-        *noisy,
-        1,
-        "allowance",
-        "AIPW",
-        tuple(f"{name}: {kind}" for name in names),
-        clip,
-        **fields,  # type: ignore[arg-type]
+        *finding.noisy,
+        n_folds=1,
+        interval="fieller" if estimand == "late" else "allowance",
+        estimator="AIPW",
+        models=tuple(f"{name}: {kind}" for name in models.names),
+        clip=math.floor(1e4 * min(least, 1 - greatest)) / 1e4 if models.n_covariates else None,
+        notes=_notes(finding, models, checks, estimand),
+        risks=finding.risks,
+        bias_allowance=finding.allowance,
     )
+
+
+_GROUP_SIZES_SHARE = 0.06
 
 
 def private_effects(
@@ -130,30 +124,8 @@ def private_effects(
     groups: Groups | None = None,
 ) -> list[MechanismOutput]:
     """The effect in each group, or in the whole table, for `share` of the budget."""
-    is_ratio, stop = estimand == "risk_ratio", gate.left - share
-    sizes = [models.sizes] if groups is None else private_arm_sizes(gate, 0.06 * share, groups)
-    counts = (
-        private_totals(gate, _has_treatment, COUNT_REACH, 0.03 * share, "fit", groups) if is_ratio else []
-    )
-    scores = risk_ratio(models, gate.n) if is_ratio else average_effect(models, POPULATIONS[estimand])
-    outputs = []
-    for k, ratio in enumerate(private_ratios(gate, scores, gate.left - stop, groups)):
-        allowance, risks = bias_allowance(gate, models, checks.adjustment, sizes[k]), None
-        problem = None if _has_both_arms(sizes[k]) and (is_ratio or ratio.is_clear) else _TOO_FEW
-        if is_ratio:
-            control = float(np.clip(ratio.denominator.value / max(counts[k].value, 1), 1 / gate.n, 1))
-            risks = min(control * ratio.value, 1.0), control
-            allowance *= ratio.value / (sum(risks) / 2)  # from a difference in risk to the ratio's scale
-            problem = problem or (None if ratio.is_clear and _is_above_zero(ratio) else _VANISHING_RISK)
-            noisy = _on_log_scale(ratio, allowance, level, gate.n, usable=not problem)
-        else:
-            noisy = _difference(ratio, allowance, level, scores.limits[1], usable=not problem)
-        notes = (problem,) if problem else _notes(ratio, allowance, checks)
-        outputs.append(
-            _output(models, noisy, notes=notes, risks=risks, bias_allowance=0.0 if problem else allowance)
-        )
-    return outputs
-
-
-def _is_above_zero(ratio: Ratio) -> bool:
-    return ratio.value > 1.5 * ratio.se
+    stop = gate.left - share
+    sizes = [models.sizes] if groups is None else private_arm_sizes(gate, _GROUP_SIZES_SHARE * share, groups)
+    question = Question(gate, models, checks.adjustment, level, share, stop, groups, sizes)
+    find = find_target_effect if isinstance(models, TargetModels) else _FINDERS[estimand]
+    return [_output(finding, models, checks, estimand) for finding in find(question)]

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from ..._arrays import Floats
 from ..._execution.blocks import Block
@@ -79,8 +78,7 @@ def private_adjustment(gate: Gate, models: FittedModels, share: float) -> Adjust
     if not (parts := _parts(models)):
         return Adjustment()
     (controls, treated), sizes = np.maximum(models.sizes.observed, 1), models.sizes
-    risk = float(expit(models.outcome.start))
-    unit, slope = (1.0, risk * (1 - risk)) if models.is_binary else (models.residual_size, 1.0)
+    unit, slope = 1.0 if models.is_binary else models.residual_size, models.slope
     radius = 2 * math.sqrt(sum(models.gains.values())) + 0.2 * unit
     treated_share = treated / (treated + controls)
     noisy = gate.sum(Imbalances(list(parts.values()), radius, treated_share), share, "search")

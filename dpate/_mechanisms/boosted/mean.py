@@ -15,6 +15,7 @@ import numpy as np
 from ..._arrays import Floats, Integers
 from ..._execution.blocks import Block, Sample
 from .gate import Gate, Query, RowCells, fixed
+from .lens import full_weights, largest_weight
 from .scales import RowValues
 
 # %% ../../../nbs/theory/mechanisms/boosted/mean.ipynb #2ad29567
@@ -47,6 +48,7 @@ class Histogram(Query):
     knots: Floats
     groups: Groups | None = None
     whole_people: bool = False  # each person's total has weight 1; otherwise each row has its share
+    weighs_scores: bool = False  # a survey weight multiplies the row's score, and not its share
 
     @property
     def _n_groups(self) -> int:
@@ -58,6 +60,8 @@ class Histogram(Query):
 
     def tally(self, block: Block, shares: Floats | float) -> Floats:
         scores, n_groups, n_knots = self.scores(block), self._n_groups, len(self.knots)
+        if self.weighs_scores and block.rows.survey_weight is not None:
+            scores, shares = scores * full_weights(block), 1.0 if block.rows.person is None else shares
         groups: Integers = np.zeros(len(block), np.intp) if self.groups is None else self.groups.cells(block)
         used = np.flatnonzero(np.isfinite(scores) & (groups >= 0))
         scores, groups = scores[used], groups[used].astype(np.intp)
@@ -151,8 +155,10 @@ _MOST_ROWS_OVER_CAP = 64  # a person's total is clipped only if they have this m
 def private_totals(
     gate: Gate, scores: RowValues, reach: Reach, share: float, sample: Sample, groups: Groups | None = None
 ) -> list[Total]:
-    """The sum of the rows' scores in each group, from one noisy histogram of the people's totals."""
+    """The sum of the rows' scores in each group, times any survey weights, from one noisy histogram."""
     if gate.by_person:
         reach = reach._replace(most=reach.most * _MOST_ROWS_OVER_CAP * gate.row_cap)
-    noisy = gate.sum(Histogram(scores, doubling_knots(reach), groups, gate.by_person), share, sample)
+    reach = reach._replace(most=reach.most * largest_weight(gate))
+    query = Histogram(scores, doubling_knots(reach), groups, whole_people=gate.by_person, weighs_scores=True)
+    noisy = gate.sum(query, share, sample)
     return [read_total(counts, noisy.sd, reach) for counts in noisy.values]
