@@ -23,7 +23,7 @@ from .choosing import able_default, check_supported, choose, describe
 from .._arguments import check_choice, check_count, fraction, standard_spelling, with_pointers
 from .._execution.tables import RunSettings
 from .._files.labels import caseless
-from .._mechanisms.combinations import default_estimand
+from .._mechanisms.combinations import DEFAULT_ESTIMAND, meant_estimand
 from .._mechanisms.contract import Mechanism, Request
 from .._mechanisms.description import Description
 from .._mechanisms.estimands import ESTIMANDS
@@ -94,7 +94,7 @@ class ReleaseRequest:
     levels: tuple[Any, ...] = ()  # empty for the whole table
     estimator: Any
     mechanism: Any
-    estimand: str | None
+    estimand: str
     target: Any = None
     level: float
     ledger: Any
@@ -106,7 +106,7 @@ class ReleaseRequest:
 def _for_mechanism(asked: ReleaseRequest) -> tuple[Mechanism, Request]:
     """The mechanism and its part of the request, with names and defaults resolved and checked."""
     table = asked.study._table
-    estimand = default_estimand(table.schema.design) if asked.estimand is None else asked.estimand
+    estimand = meant_estimand(table.schema.design, asked.estimand)
     check_choice("estimand", estimand := standard_spelling(estimand, ESTIMANDS), tuple(ESTIMANDS))
     level = fraction("level", asked.level, "0.95")
     target = None if asked.target is None else read_target(asked.target, asked.study)
@@ -197,7 +197,7 @@ def estimate(
     delta: float | None = None,
     estimator: Any = None,
     mechanism: Mechanism | str | None = None,
-    estimand: str | None = None,
+    estimand: str = DEFAULT_ESTIMAND,
     target: Any = None,
     level: float = 0.95,
     ledger: Ledger | str | os.PathLike[str] | None = None,

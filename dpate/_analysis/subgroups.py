@@ -13,6 +13,7 @@ from typing import Any
 from .estimate import MISPLACED_ARGUMENTS, ReleaseRequest, check_study, publish
 from .._arguments import with_pointers
 from .._files.labels import label
+from .._mechanisms.combinations import DEFAULT_ESTIMAND
 from .._mechanisms.contract import Mechanism
 from .._privacy.gdp import budget
 from .._results.ledger import Ledger
@@ -43,7 +44,7 @@ def subgroups(
     delta: float | None = None,
     estimator: Any = None,
     mechanism: Mechanism | str | None = None,
-    estimand: str | None = None,
+    estimand: str = DEFAULT_ESTIMAND,
     level: float = 0.95,
     ledger: Ledger | str | os.PathLike[str] | None = None,
     seed: int | None = None,

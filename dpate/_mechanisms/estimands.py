@@ -57,6 +57,18 @@ ESTIMANDS = {
         title="Average effect of {treatment} on {outcome}, among the treated",
         meaning="Among the treated, the mean of {outcome} minus what it would have been without treatment.",
     ),
+    "risk_ratio": Estimand(
+        name="risk ratio",
+        title="Risk ratio for the effect of {treatment} on {outcome}",
+        meaning="The risk with treatment divided by the risk without.",
+        is_ratio=True,
+    ),
+    "odds_ratio": Estimand(
+        name="odds ratio",
+        title="Odds ratio for the effect of {treatment} on {outcome}",
+        meaning="The odds if everyone were treated, over the odds if nobody were: a marginal odds ratio.",
+        is_ratio=True,
+    ),
     "atc": Estimand(
         name="average effect on the controls",
         title="Average effect of {treatment} on {outcome}, among the controls",
@@ -69,18 +81,6 @@ ESTIMANDS = {
             "The mean of {outcome} with treatment, minus its mean without, with most weight on the kinds of "
             "people who are as often treated as not."
         ),
-    ),
-    "risk_ratio": Estimand(
-        name="risk ratio",
-        title="Risk ratio for the effect of {treatment} on {outcome}",
-        meaning="The risk with treatment divided by the risk without.",
-        is_ratio=True,
-    ),
-    "odds_ratio": Estimand(
-        name="odds ratio",
-        title="Odds ratio for the effect of {treatment} on {outcome}",
-        meaning="The odds if everyone were treated, over the odds if nobody were: a marginal odds ratio.",
-        is_ratio=True,
     ),
     "late": Estimand(
         name="local average effect",

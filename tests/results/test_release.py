@@ -29,6 +29,19 @@ VARIANTS = {
     "subgroup": replace(BASE, subgroup=("sex", "1")),
     "open ratio": replace(BASE, estimand="risk_ratio", ci=(0, math.inf), se=math.inf, risks=(0.3, 0.1)),
     "allowance": replace(BASE, bias_allowance=0.25),
+    "design": replace(
+        BASE,
+        bias_allowance=0.25,
+        mechanism="Boosted",
+        interval="allowance",
+        n_folds=1,
+        weights="wtint",
+        max_weight=90_000.0,
+        target="a public table of 5,000 rows (fingerprint 0a1b2c3d)",
+    ),
+    "instrument": replace(
+        BASE, mechanism="Boosted", estimand="late", interval="fieller", instrument="invited"
+    ),
     "tiny": replace(BASE, estimate=1e-300, se=1e-301, noise_sd=1e-302, zeta=1e9),
 }
 every_variant = pytest.mark.parametrize("release", VARIANTS.values(), ids=VARIANTS)
@@ -54,6 +67,7 @@ def test_a_version_1_release_has_no_allowance_and_so_has_its_pickle():
 
 def test_the_version_2_sample_still_opens():
     assert Release.from_json((FORMATS / "release-v2.json").read_text()) == VARIANTS["allowance"]
+    assert Release.from_json((FORMATS / "release-v2-design.json").read_text()) == VARIANTS["design"]
 
 
 def test_an_allowance_is_worded_only_when_there_is_one():
@@ -174,7 +188,7 @@ def test_any_value_in_any_field_is_refused_by_name_or_shown(name):
 @every_variant
 def test_every_view_states_the_rules_the_notes_and_the_privacy(release):
     for text in map(flowing, [release.summary(), release.methods(), release._repr_html_()]):
-        assert "outside -50 to 50" in text and "no treatment or outcome" in text
+        assert "outside -50 to 50" in text and "A row with no treatment" in text
         assert "A missing covariate is" in text and release.notes[0] in text
         assert ("NOT PRIVATE" in text) != release.private
     assert ("NOT PRIVATE" in repr(release)) != release.private

@@ -70,7 +70,7 @@ def _overlap_note(models: FittedModels, share: float) -> str:
 
 def _notes(finding: Finding, models: FittedModels, checks: ModelChecks, estimand: str) -> tuple[str, ...]:
     if finding.problem:
-        return (finding.problem,)
+        return *finding.notes, finding.problem
     notes = list(finding.notes)
     if finding.allowance > (finding.noisy.se or 0) and not notes:
         notes.append(
