@@ -57,7 +57,8 @@ def true_models(case: str, x: Floats) -> Models:
         return Models(expit(baseline(x) - 1), expit(baseline(x) - 1 + 0.6 * effect(x)), propensity(x))
     if case in COMPLIER_LOG_ODDS:
         uptake = uptake_models(case, x)
-        return Models(*(baseline(x) + chance * effect(x) for chance in uptake[:2]), propensity(x))
+        control, treated = (baseline(x) + chance * effect(x) for chance in (uptake.control, uptake.treated))
+        return Models(control, treated, propensity(x))
     unrecorded = 0.5 * SURVEY_UNRECORDED * (case == "weights")
     return Models(baseline(x), baseline(x) + effect(x) + unrecorded, propensity(x))
 
@@ -65,7 +66,9 @@ def true_models(case: str, x: Floats) -> Models:
 def uptake_models(case: str, x: Floats) -> Models:
     """Some people always take the treatment, and the compliers take it when they are encouraged."""
     always = 0.3 * expit(x[:, 2])
-    return Models(always, always + (1 - always) * expit(COMPLIER_LOG_ODDS[case] + 0.7 * x[:, 0]), propensity(x))
+    return Models(
+        always, always + (1 - always) * expit(COMPLIER_LOG_ODDS[case] + 0.7 * x[:, 0]), propensity(x)
+    )
 
 
 def population_weights(case: str, models: Models) -> Floats:
@@ -107,7 +110,8 @@ class Drawn(NamedTuple):
         return dpate.Study(self.frame, **arguments | changes)
 
     def release(self, zeta: float, seed: int) -> dpate.Release:
-        estimand = self.case if self.case in ("atc", "overlap", "odds_ratio") else None
+        estimand = self.case if self.case in ("atc", "overlap", "odds_ratio") else "ate"
+        estimand = "late" if "z" in self.frame else estimand
         return dpate.estimate(self.study(), zeta=zeta, estimand=estimand, target=self.target, seed=seed)
 
 
