@@ -9,9 +9,9 @@ machine, from a client in a process of its own, and makes one release with a led
 
     boosted           the default mechanism
     boosted, killed   the same, but one worker is killed without warning once a third of the budget is spent
-    boosted, people   the same with person=; each person has five rows, in five different files
-    adaptive          Adaptive with AIPW, on two fifths of the table, so that a fold fits in a worker
-    ensemble          Ensemble with the G-formula and 100 folds, on the same rows as Adaptive
+    boosted, people   with person=, on a fifth of the table; a person's five rows are in five different files
+    adaptive          Adaptive with AIPW, on the same fifth
+    ensemble          Ensemble with the G-formula and 100 folds, on the same fifth
 
 The random numbers are the same in every case, so the killed run should make the same draws of noise as the
 undisturbed one, and give the very same estimate.
@@ -61,10 +61,10 @@ class Case(NamedTuple):
 CASES = {
     "boosted": Case(),
     "boosted, killed": Case(kill_at=1 / 3),
-    "boosted, people": Case(person="id"),
-    "adaptive": Case(lambda: {"mechanism": dpate.Adaptive()}, share_of_files=0.4),
+    "boosted, people": Case(person="id", share_of_files=0.2),
+    "adaptive": Case(lambda: {"mechanism": dpate.Adaptive()}, share_of_files=0.2),
     "ensemble": Case(
-        lambda: {"estimator": dpate.GFormula(), "mechanism": dpate.Ensemble(100)}, share_of_files=0.4
+        lambda: {"estimator": dpate.GFormula(), "mechanism": dpate.Ensemble(100)}, share_of_files=0.2
     ),
 }
 SETTINGS = {
@@ -179,7 +179,7 @@ def _run_here(case: Case, table: Path) -> dict[str, float]:
         watcher.done.set()
         watcher.join()
         assert release.se is not None and release.ci is not None
-        n_rows = release.n * (ROWS_PER_PERSON if case.person else 1)
+        n_rows = len(frame)
         return {
             "rows": n_rows,
             "table_mb": n_rows * (len(COVARIATES) + 2) * 8 / 1e6,
@@ -206,7 +206,7 @@ def _write_table(folder: Path, n: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for i, start in enumerate(range(0, n, FILE_ROWS)):
         part = simulated(min(FILE_ROWS, n - start), len(COVARIATES), seed=i)
-        part["id"] = (start + part.index) % (n // ROWS_PER_PERSON)
+        part["id"] = i // ROWS_PER_PERSON * FILE_ROWS + part.index
         part.to_parquet(folder / f"part-{i:05}.parquet", use_dictionary=False)
 
 

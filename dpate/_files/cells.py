@@ -93,7 +93,8 @@ def _respelt(text: Cells, mark: str) -> Cells:
 
 def as_floats(cells: Cells) -> Floats:
     """Stored numbers, or text in Python's own spelling, as floats."""
-    return np.asarray(cells.cast(pa.float64(), safe=False).fill_null(np.nan))
+    floats = cells if cells.type == pa.float64() else cells.cast(pa.float64(), safe=False)
+    return np.asarray(floats.fill_null(np.nan) if floats.null_count else floats)
 
 
 def parse(text: Cells, mark: str) -> Floats:

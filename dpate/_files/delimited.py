@@ -11,6 +11,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import islice
@@ -18,9 +19,9 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 
+from .._arrays import Integers
 from .cells import has_non_finite
 from .charsets import utf8_lines
 from .formats import PIECE_BYTES, Source
@@ -90,27 +91,39 @@ def _take_records(text: _Text, separator: str, first_row: int, most: int) -> lis
 # %% ../../nbs/internals/files/delimited.ipynb #d5b0ac4f
 _COMMON_BLANKS = ["", "NA", ".", "N/A", "#N/A", "NULL", "null", "NaN", "nan"]  # others take a slower path
 _BYTES_PER_THREAD = 2**19  # a chunk holds four of these, so several cores can share it
+_QUOTE, _LINE_FEED = b'"\n'
 
 
-def _quoted_properly(chunk: bytes, separator: str) -> bool:
-    if b'"' not in chunk:
-        return True
-    mark = f"\\x{ord(separator):02x}"
-    pattern = rf'^(?:(?:"(?:[^"]|"")*"|[^"\n{mark}]*)[\n{mark}])*$'
-    return pc.match_substring_regex(pa.array([chunk], pa.large_binary()), pattern)[0].as_py()
+def _positions(chunk: bytes, byte: int) -> Integers:
+    return np.flatnonzero(np.frombuffer(chunk, np.uint8) == byte) if byte in chunk else np.zeros(0, np.intp)
+
+
+def _quoted_properly(chunk: bytes, quotes: Integers, separator: str) -> bool:
+    """Whether the quotation marks at these positions all open a field, close one, or are doubled in one."""
+    if len(quotes) % 2:
+        return False
+    text, may_be_beside = np.frombuffer(chunk, np.uint8), [ord(separator), _LINE_FEED, _QUOTE]
+    # A chunk ends with a line feed, so that is also what a mark at its very start finds before it.
+    before_opening, after_closing = text[quotes[::2] - 1], text[quotes[1::2] + 1]
+    return bool(np.isin(np.append(before_opening, after_closing), may_be_beside).all())
+
+
+def _has_quoted_line_break(chunk: bytes, quotes: Integers) -> bool:
+    return bool(len(quotes) and (quotes.searchsorted(_positions(chunk, _LINE_FEED)) % 2).any())
 
 
 def _take_whole_rows(text: _Text) -> bytes:
     """The next chunk, cut short if it would end inside a quoted field."""
     chunk = text.take()
-    end, n_quotes = len(chunk), chunk.count(b'"') if b'"' in chunk else 0
+    end = len(chunk)
+    n_quotes = int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == _QUOTE)) if _QUOTE in chunk else 0
     while n_quotes % 2 and (start := chunk.rfind(b"\n", 0, chunk.rfind(b'"', 0, end)) + 1):
         end, n_quotes = start, n_quotes - chunk.count(b'"', start, end)
     text.put_back(chunk[end:])
     return chunk[:end]
 
 
-def _arrow_table(chunk: bytes, separator: str, width: int, request: Request) -> Any:
+def _arrow_table(chunk: bytes, separator: str, width: int, request: Request, has_line_breaks: bool) -> Any:
     """The requested columns, or None if a row has another width."""
     for numeric in dict.fromkeys([request.numeric, frozenset()]):
         types = {str(j): pa.float64() if j in numeric else pa.string() for j in request.positions}
@@ -121,7 +134,7 @@ def _arrow_table(chunk: bytes, separator: str, width: int, request: Request) -> 
                     column_names=list(map(str, range(width))), block_size=_BYTES_PER_THREAD
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=separator, ignore_empty_lines=False, newlines_in_values=b'"' in chunk
+                    delimiter=separator, ignore_empty_lines=False, newlines_in_values=has_line_breaks
                 ),
                 pyarrow.csv.ConvertOptions(
                     column_types=types,
@@ -139,9 +152,12 @@ def _arrow_table(chunk: bytes, separator: str, width: int, request: Request) -> 
 
 def _regular_block(chunk: bytes, separator: str, width: int, request: Request) -> Block | None:
     """The rows of a chunk, or None if they are not regular."""
-    if separator == " " or not _quoted_properly(chunk, separator):
+    quotes = _positions(chunk, _QUOTE)
+    if separator == " " or not _quoted_properly(chunk, quotes, separator):
         return None
-    if (table := _arrow_table(chunk, separator, width, request)) is None:
+    if (
+        table := _arrow_table(chunk, separator, width, request, _has_quoted_line_break(chunk, quotes))
+    ) is None:
         return None
 
     @cache
@@ -189,6 +205,15 @@ def _record(row: str, separator: str) -> Record:
 _CELLS_PER_IRREGULAR_BLOCK = 200_000  # Python holds each as a string of its own
 
 
+def _one_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """The same blocks, and any error in its turn. Each is parsed while the caller works on the one before."""
+    with ThreadPoolExecutor(max_workers=1) as parser:
+        coming = parser.submit(next, blocks, None)
+        while (block := coming.result()) is not None:
+            coming = parser.submit(next, blocks, None)
+            yield block
+
+
 def read_text(source: Source, encoding: str | None, separator: str | None) -> Grid:
     """The grid of a delimited text file. Each pass over its blocks reads the file again."""
 
@@ -217,4 +242,4 @@ def read_text(source: Source, encoding: str | None, separator: str | None) -> Gr
             n_rows += block.n_rows
             yield block
 
-    return Grid(blocks, head=head, separator=separator)
+    return Grid(lambda request: _one_ahead(blocks(request)), head=head, separator=separator)

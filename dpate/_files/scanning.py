@@ -24,6 +24,7 @@ from .totals import RowSample
 
 # %% ../../nbs/internals/files/scanning.ipynb #ba95ba88
 LONGEST_EXACT = 2**53
+_ROOM_TO_GROW = 1.125  # growing for every block would be slow, and doubling would waste memory
 
 
 class _Gatherer:
@@ -31,7 +32,7 @@ class _Gatherer:
 
     def __init__(self, request: Request) -> None:
         self._mark, self._n_rows = request.mark, 0
-        self.numbers: dict[int, Floats] = {j: np.empty(0) for j in request.numeric}
+        self._numbers: dict[int, Floats] = {j: np.empty(0) for j in request.numeric}
         self._pieces: dict[int, list[Cells]] = {j: [] for j in request.positions if j not in request.numeric}
 
     def add(self, block: Block, kept: Booleans) -> None:
@@ -40,13 +41,20 @@ class _Gatherer:
         check_shape(self._n_rows, len(block.cells))
         for j, pieces in self._pieces.items():
             pieces.append(block.cells[j] if mask is None else block.cells[j].filter(mask))
-        for j, values in list(self.numbers.items()):
+        for j, values in list(self._numbers.items()):
             new = plain_numbers(block.cells[j] if mask is None else block.cells[j].filter(mask), self._mark)
             if new is None or (np.abs(new) >= LONGEST_EXACT).any():
-                del self.numbers[j]
+                del self._numbers[j]
                 continue
-            values.resize(self._n_rows, refcheck=False)  # in place, so that no column is ever held twice
-            values[start:] = new
+            if len(values) < self._n_rows:  # it grows in place, so that no column is ever held twice
+                values.resize(int(self._n_rows * _ROOM_TO_GROW), refcheck=False)
+            values[start : self._n_rows] = new
+
+    @property
+    def numbers(self) -> dict[int, Floats]:
+        for values in self._numbers.values():
+            values.resize(self._n_rows, refcheck=False)
+        return self._numbers
 
     @property
     def cells(self) -> dict[int, Cells]:
@@ -223,5 +231,5 @@ def scan(grid: Grid, header: Header, request: Request, skip: Sequence[int], keep
         sample.last |= _records_by_number(block, numbers, people[-_LAST_ROWS:], width)
     sample.last = dict(list(sample.last.items())[-_LAST_ROWS:])
     body = Body(grid, np.concatenate(kept_numbers), sample, gathered.numbers, gathered.cells)
-    body.read_again(request.numeric - gathered.numbers.keys())
+    body.read_again(request.numeric - body.numbers.keys())
     return body
