@@ -1,6 +1,7 @@
 """Audit the mechanisms from the outside, with real, unseeded releases on their worst neighbouring tables.
 
-The attacker says "second table" when the estimate, in units of its stated noise, passes a threshold.
+The attacker says "second table" when the estimate, in units of its stated noise, passes a threshold. For
+Boosted, the log likelihood ratio of all its noisy answers, over zeta, takes the place of the estimate.
 audit.csv gets the errors at each threshold. Those at 0, chosen in advance, give a lower confidence bound on
 zeta. Each attack is repeated with the Gaussian noise halved, which it should catch.
 
@@ -18,8 +19,10 @@ import pandas as pd
 
 import dpate
 from benchmarks.attacks import ALARM, Turncoat, lower_bound, neighbours, turncoat
+from benchmarks.eavesdropping import log_likelihood_ratios, opposite_neighbours
 from benchmarks.measuring import parser
 from benchmarks.runner import positive
+from dpate._arrays import Floats
 
 THRESHOLDS = np.arange(-10, 11) / 4
 
@@ -48,15 +51,30 @@ def half_noise() -> AbstractContextManager[Any]:
     return patch("dpate._privacy.noise.gaussian_sd", lambda sensitivity, zeta: sensitivity / zeta / 2)
 
 
+# Boosted's estimate alone shows little of what its theorem covers, so this attacker hears every answer.
+BOOSTED, _BOOSTED_ROWS, _BOOSTED_ZETA, _BOOSTED_RUNS = "Boosted, every answer", 200, 2.0, 1000
+NAMES = [*ATTACKS, BOOSTED]
+
+
+def _scaled_estimates(attack: Attack, zeta: float, runs: int) -> list[Floats]:
+    options: dict[str, Any] = {"estimator": attack.estimator, "mechanism": attack.mechanism}
+    seen = []
+    for study in neighbours(attack.n):
+        releases = (dpate.estimate(study, zeta=zeta, progress=False, **options) for _ in range(runs))
+        seen.append(np.array([release.estimate / release.noise_sd for release in releases]))
+    return seen
+
+
 def audit(name: str, halved: bool, runs: int | None = None, zeta: float | None = None) -> pd.DataFrame:
     """The attacker's errors at each threshold, from `runs` releases of each table."""
-    attack, seen = ATTACKS[name], []
-    runs, zeta = runs or attack.runs, zeta or attack.zeta
-    options: dict[str, Any] = {"estimator": attack.estimator, "mechanism": attack.mechanism}
     with half_noise() if halved else nullcontext():
-        for study in neighbours(attack.n):
-            releases = (dpate.estimate(study, zeta=zeta, progress=False, **options) for _ in range(runs))
-            seen.append(np.array([release.estimate / release.noise_sd for release in releases]))
+        if name == BOOSTED:
+            runs, zeta = runs or _BOOSTED_RUNS, zeta or _BOOSTED_ZETA
+            ratios = log_likelihood_ratios(opposite_neighbours(_BOOSTED_ROWS), zeta, runs)
+            seen = [ratio / zeta for ratio in ratios]
+        else:
+            runs, zeta = runs or ATTACKS[name].runs, zeta or ATTACKS[name].zeta
+            seen = _scaled_estimates(ATTACKS[name], zeta, runs)
     errors = {
         "threshold": THRESHOLDS,
         "false_alarms": (seen[0][:, None] > THRESHOLDS).sum(axis=0),
@@ -77,7 +95,7 @@ def verdicts(errors: pd.DataFrame) -> pd.DataFrame:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    flags = parser(__doc__, ATTACKS)
+    flags = parser(__doc__, NAMES)
     flags.add_argument("--runs", type=positive(int), metavar="N", help="releases of each table")
     args = flags.parse_args(argv)
     path = args.results / "audit.csv"

@@ -2,6 +2,7 @@
 
 import ast
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import audit
+from benchmarks.eavesdropping import log_likelihood_ratios, opposite_neighbours
 from benchmarks.runner import RESULTS
 from tests.replay import replay
 from tools import faults
@@ -52,9 +54,25 @@ def test_the_audit_refutes_half_the_noise_and_not_the_whole(halved, runs):
     assert found["refuted"].item() == halved
 
 
+@pytest.mark.parametrize("halved", [False, True])
+def test_hearing_every_answer_of_boosted_refutes_half_the_noise_and_not_the_whole(halved):
+    """Seeded, since real noise would need a thousand releases to be sure. The stored audit has those."""
+    with audit.half_noise() if halved else nullcontext():
+        first, second = log_likelihood_ratios(opposite_neighbours(200), zeta=2, runs=120, seeded=True)
+    bound = audit.lower_bound((first > 0).sum(), (second <= 0).sum(), 120, risk=0.05)
+    assert bound > 2 if halved else 0.8 < bound < 2
+
+
+def test_the_audit_of_boosted_draws_real_noise():
+    first, second = log_likelihood_ratios(opposite_neighbours(200), zeta=2, runs=3)
+    assert len({*first, *second}) == 6 and len(audit.audit(audit.BOOSTED, False, runs=1)) == len(
+        audit.THRESHOLDS
+    )
+
+
 def test_the_stored_audit_keeps_every_promise_and_catches_half_the_noise():
     found = audit.verdicts(pd.read_csv(RESULTS / "audit.csv"))
-    assert set(found.index) == {(name, noise) for name in audit.ATTACKS for noise in ("full", "half")}
+    assert set(found.index) == {(name, noise) for name in audit.NAMES for noise in ("full", "half")}
     assert found["refuted"].tolist() == [noise == "half" for _, noise in found.index]
 
 
