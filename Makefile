@@ -37,7 +37,10 @@ experiments: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-accuracy targets coverage utility audit cluster: .venv/.dev
+accuracy: .venv/.dev
+	$(BIN)/python -m benchmarks.accuracy $(if $(DATA),"$(DATA)") $(ARGS)
+
+targets coverage utility audit cluster: .venv/.dev
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 studies stroke planning: .venv/.dev

@@ -94,7 +94,7 @@ def table_of(column: str, results: Path = RESULTS) -> pd.DataFrame:
     """One stored measure, with a line for each study or question and a column for each method."""
     stored = load_summary("accuracy", results)[column]
     stored.index = stored.index.str.split(": ", expand=True)
-    return stored.unstack().reindex(index=stored.index.unique(0), columns=stored.index.unique(1))
+    return stored.unstack().reindex(index=stored.index.unique(0), columns=list(METHODS))
 
 
 def geometric_mean(values: pd.Series) -> float:

@@ -1,8 +1,9 @@
 """Resample five real studies, and compare non-private AIPW with Ensemble and Adaptive.
 
 FOLDER holds nhefs.csv, cattaneo.csv, pension401k.csv, rhc.csv and ist.csv. Each run draws the table's rows
-with replacement, so the table's own non-private linear AIPW estimate is the truth. Beside the summary,
-this writes studies-answers.csv, which sets that estimate beside each study's published one.
+with replacement, and errors are measured from the table's own non-private linear AIPW estimate, which is
+not a known truth. Beside the summary, this writes studies-answers.csv, which sets that estimate beside each
+study's published one.
 """
 
 import math

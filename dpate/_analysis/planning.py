@@ -135,7 +135,7 @@ def _needs(guesses: Guesses, target: Target) -> tuple[int | None, float | None]:
     return None if rows is None else int(rows), zeta
 
 # %% ../../nbs/theory/analysis/planning.ipynb #268b5aa7
-_AT_RISK, _ROUGH = 2, 12  # visibilities of the smaller arm below which releases are lost, or vary widely
+_AT_RISK, _ROUGH = 2, 25  # visibilities of the smaller arm below which releases are lost, or vary widely
 
 
 def _boosted_notes(guesses: Guesses, expected: Precision) -> tuple[str, ...]:
@@ -148,7 +148,7 @@ def _boosted_notes(guesses: Guesses, expected: Precision) -> tuple[str, ...]:
     elif seen < _ROUGH and math.isfinite(guesses.zeta):
         notes.append(
             "The smaller arm is small for this budget. The width will vary much from one release to the "
-            "next, and this forecast is rough."
+            "next, and this forecast is rough. It may be a third too hopeful."
         )
     if expected.bias_allowance > expected.se:
         notes.append(
