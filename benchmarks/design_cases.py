@@ -15,8 +15,10 @@ MAX_WEIGHT = 5_000.0  # about eight times a typical weight
 TARGET_SHIFT = np.array([0.5, 0, -0.4, 0, 0.3, 0])  # of the target's covariates, in standard deviations
 SURVEY_SHIFT = np.array([0.4, 0, -0.3, 0, 0, 0])  # of the surveyed population from its sample
 SURVEY_UNRECORDED = 0.4  # the weights also follow a cause of the effect that is not a covariate
-COMPLIER_LOG_ODDS = {"instrument": 0.0, "weak instrument": -4.5}
-CASES = ("weights", "target", "instrument", "atc", "overlap", "odds_ratio", "weak instrument")
+COMPLIER_LOG_ODDS = {"instrument": 0.0, "modest instrument": -3.0, "weak instrument": -4.5}
+MAIN_CASES = ("weights", "target", "instrument", "atc", "overlap", "odds_ratio")
+CASES = (*MAIN_CASES, "weak instrument", "modest instrument", "weights in clusters")
+CLUSTER_SIZE = 10
 
 
 class Models(NamedTuple):
@@ -59,7 +61,7 @@ def true_models(case: str, x: Floats) -> Models:
         uptake = uptake_models(case, x)
         control, treated = (baseline(x) + chance * effect(x) for chance in (uptake.control, uptake.treated))
         return Models(control, treated, propensity(x))
-    unrecorded = 0.5 * SURVEY_UNRECORDED * (case == "weights")
+    unrecorded = 0.5 * SURVEY_UNRECORDED * case.startswith("weights")
     return Models(baseline(x), baseline(x) + effect(x) + unrecorded, propensity(x))
 
 
@@ -83,7 +85,7 @@ def _odds_ratio(control: float, treated: float) -> float:
 @cache
 def truth(case: str) -> float:
     """The estimand, from a population of two million."""
-    shift = {"weights": SURVEY_SHIFT, "target": TARGET_SHIFT}.get(case, 0)
+    shift = {"weights": SURVEY_SHIFT, "target": TARGET_SHIFT}.get(case.split()[0], 0)
     x = np.random.default_rng(0).normal(size=(2_000_000, len(COVARIATES))) + shift
     models = true_models(case, x)
     if case == "odds_ratio":
@@ -96,7 +98,7 @@ def truth(case: str) -> float:
 
 
 class Drawn(NamedTuple):
-    """One simulated study. The frame has the covariates, `a`, `y`, and perhaps `w` or `z`."""
+    """One simulated study. The frame has the covariates, `a`, `y`, and perhaps `w`, `cluster` or `z`."""
 
     case: str
     frame: pd.DataFrame
@@ -107,6 +109,7 @@ class Drawn(NamedTuple):
         arguments["outcome_bounds"] = (0, 1) if self.case == "odds_ratio" else (-15, 25)
         arguments |= {"weights": "w", "max_weight": MAX_WEIGHT} if "w" in self.frame else {}
         arguments |= {"instrument": "z"} if "z" in self.frame else {}
+        arguments |= {"person": "cluster"} if "cluster" in self.frame else {}
         return dpate.Study(self.frame, **arguments | changes)
 
     def release(self, zeta: float, seed: int) -> dpate.Release:
@@ -121,7 +124,7 @@ def draw(case: str, seed: int, n: int = 10_000) -> Drawn:
     x, unrecorded = rng.normal(size=(n, len(COVARIATES))), rng.normal(size=n)
     frame, arm, target = pd.DataFrame(x, columns=COVARIATES), rng.binomial(1, propensity(x)), None
     frame["a"], effects, errors = arm, effect(x), rng.normal(size=n)
-    if case == "weights":  # exponential tilting of normal variables shifts their means
+    if case.startswith("weights"):  # exponential tilting of normal variables shifts their means
         frame["w"] = 500 * np.exp(x @ SURVEY_SHIFT + SURVEY_UNRECORDED * unrecorded)
         effects = effects + 0.5 * unrecorded
     elif case == "target":
@@ -130,6 +133,9 @@ def draw(case: str, seed: int, n: int = 10_000) -> Drawn:
         uptake, reluctance = uptake_models(case, x), rng.random(n)
         frame["z"], frame["a"] = arm, (reluctance < np.where(arm, uptake.treated, uptake.control)).astype(int)
         errors += 2 * (0.5 - reluctance)  # so the treatment itself is confounded beyond the covariates
+    if case == "weights in clusters":  # the rows of a cluster share a part of their effect
+        frame["cluster"] = np.arange(n) // CLUSTER_SIZE
+        effects = effects + rng.normal(size=n)[frame["cluster"]]
     frame["y"] = baseline(x) + frame["a"] * effects + errors
     if case == "odds_ratio":
         models = true_models(case, x)
@@ -137,22 +143,40 @@ def draw(case: str, seed: int, n: int = 10_000) -> Drawn:
     return Drawn(case, frame, target)
 
 
-def with_true_models(drawn: Drawn) -> float:
-    """The estimate from the same score, with the true models and no noise."""
-    case, frame = drawn.case, drawn.frame
-    x, a, y = frame[COVARIATES].to_numpy(), frame["a"].to_numpy(), frame["y"].to_numpy()
-    models = true_models(case, x)
+class Nuisances(NamedTuple):
+    """Everything that a design's score needs from the models."""
+
+    outcome: Models
+    uptake: Models | None = None  # with an instrument
+    density_ratio: Floats | None = None  # with a target, for each row of the study
+    target_effects: Floats | None = None  # for each row of the target
+
+
+def plain_estimate(drawn: Drawn, nuisances: Nuisances) -> float:
+    """The estimate from these models, written out with no privacy."""
+    case, frame, models = drawn.case, drawn.frame, nuisances.outcome
+    a, y = frame["a"].to_numpy(), frame["y"].to_numpy()
     control, treated = models.corrections(a, y)
-    if case == "weights":
+    if "w" in frame:
         return float(np.average(models.effect_scores(a, y), weights=frame["w"]))
-    if drawn.target is not None:
-        correction = np.average(treated - control, weights=np.exp(x @ TARGET_SHIFT))
-        return float(effect(drawn.target.to_numpy()).mean() + correction)
-    if case in COMPLIER_LOG_ODDS:
+    if nuisances.target_effects is not None:
+        correction = np.average(treated - control, weights=nuisances.density_ratio)
+        return float(nuisances.target_effects.mean() + correction)
+    if nuisances.uptake is not None:
         z = frame["z"].to_numpy()
-        return float(models.effect_scores(z, y).mean() / uptake_models(case, x).effect_scores(z, a).mean())
+        return float(models.effect_scores(z, y).mean() / nuisances.uptake.effect_scores(z, a).mean())
     if case == "odds_ratio":
         return _odds_ratio((models.control + control).mean(), (models.treated + treated).mean())
     members = 1 - a if case == "atc" else (a - models.propensity) ** 2
-    scores = members * effect(x) + population_weights(case, models) * (treated - control)
-    return float(scores.sum() / members.sum())
+    predicted = members * (models.treated - models.control)
+    return float((predicted + population_weights(case, models) * (treated - control)).sum() / members.sum())
+
+
+def with_true_models(drawn: Drawn) -> float:
+    """The estimate from the same score, with the true models and no noise."""
+    case, x = drawn.case, drawn.frame[COVARIATES].to_numpy()
+    nuisances = Nuisances(true_models(case, x), uptake_models(case, x) if "z" in drawn.frame else None)
+    if drawn.target is not None:
+        effects = effect(drawn.target.to_numpy())
+        nuisances = nuisances._replace(density_ratio=np.exp(x @ TARGET_SHIFT), target_effects=effects)
+    return plain_estimate(drawn, nuisances)

@@ -153,7 +153,7 @@ def _design(release: Published) -> list[str]:
     if release.weights:
         units = "people, each a cluster of rows," if release.unit == "person" else "rows"
         sentences.append(
-            f"Rows were weighted by the survey weight {release.weights}. The interval is design-based: it "
+            f"Rows were given the survey weights in {release.weights}. The interval is design-based: it "
             f"takes {units} to be sampled independently, and ignores strata."
         )
     if release.instrument:

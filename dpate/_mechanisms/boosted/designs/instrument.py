@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from numpy.polynomial.polynomial import polyval
 
 from ...._arrays import Floats
 from ...._execution.blocks import Block, Sample
@@ -135,9 +134,10 @@ def _private_sums(question: Question, scores: RatioOfMeans) -> list[Sums]:
 # %% ../../../../nbs/theory/mechanisms/boosted/designs/instrument.ipynb #f991c7e0
 def hull(quadratic: Polynomial, width: float) -> tuple[float, float]:
     """The hull of the points within `width` of zero where a quadratic is not positive; all, if none is."""
-    roots = quadratic.trim().roots()
-    points = [float(root.real) for root in roots if root.imag == 0 and abs(root) <= width]
-    points += [end for end in (-width, width) if polyval(end, quadratic.coef) <= 0]
+    roots = np.asarray(quadratic.trim().roots(), dtype=complex).tolist()
+    points = [root.real for root in roots if root.imag == 0 and abs(root) <= width]
+    ends = np.array([-width, width])
+    points += ends[quadratic(ends) <= 0].tolist()
     return (min(points), max(points)) if len(points) > 1 else (-width, width)
 
 # %% ../../../../nbs/theory/mechanisms/boosted/designs/instrument.ipynb #9a3f614e
