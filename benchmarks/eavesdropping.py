@@ -92,7 +92,7 @@ def log_likelihood_ratios(
     studies: list[dpate.Study], zeta: float, runs: int, seeded: bool = False
 ) -> list[Floats]:
     """For releases of each study, the log of how much likelier the second is than the first."""
-    found = []
+    found: list[Floats] = []
     for study, other, sign in zip(studies, studies[::-1], (-1, 1), strict=True):
         mechanism = _Overheard(other._table)
         for run in range(runs):
