@@ -25,9 +25,9 @@ more privacy and more noise. The result is a `Release`, which may be published.
 True
 
 `print(release)` explains the result. Before you spend any budget, `plan` forecasts the precision and
-`inspect` checks the table. `subgroups` estimates an effect in each of several groups, a `Ledger` keeps
-releases within a total budget, and `meta_analysis` pools the releases of several sites. In a terminal,
-`dpate --help` lists the same tools.
+`inspect` checks the table. `subgroups` estimates an effect in each of several groups, and `report` makes all
+the tables and figures of a paper from one budget. A `Ledger` keeps releases within a total budget, and
+`meta_analysis` pools the releases of several sites. In a terminal, `dpate --help` lists the same tools.
 """
 
 if _typing.TYPE_CHECKING:
@@ -38,6 +38,7 @@ if _typing.TYPE_CHECKING:
     from dpate._analysis.estimate import estimate as estimate
     from dpate._analysis.meta import meta_analysis as meta_analysis
     from dpate._analysis.planning import plan as plan
+    from dpate._analysis.report import report as report
     from dpate._analysis.subgroups import subgroups as subgroups
     from dpate._display.plots import plot_subgroups as plot_subgroups
     from dpate._estimators.additive import AdditiveRegressor as AdditiveRegressor
@@ -55,6 +56,7 @@ if _typing.TYPE_CHECKING:
     from dpate._results.meta import MetaAnalysis as MetaAnalysis
     from dpate._results.plan import Plan as Plan
     from dpate._results.release import Release as Release
+    from dpate._results.report import Report as Report
     from dpate._study.study import Study as Study
 
 _HOMES = {
@@ -68,6 +70,8 @@ _HOMES = {
     **{name: found.module.removeprefix("dpate.") for name, found in _catalogue.MECHANISMS.items()},
     "estimate": "_analysis.estimate",
     "subgroups": "_analysis.subgroups",
+    "report": "_analysis.report",
+    "Report": "_results.report",
     "Release": "_results.release",
     "Ledger": "_results.ledger",
     "BudgetExceeded": "_results.ledger",

@@ -20,6 +20,7 @@ from .._display.pooled import SiteRow
 from .._mechanisms.estimands import ESTIMANDS, Estimand
 from .._results.meta import MetaAnalysis
 from .._results.release import Release
+from .._results.report import Report
 
 if TYPE_CHECKING:
     from dpate._arrays import Floats
@@ -125,7 +126,7 @@ _OUT_OF_RANGE = (
 
 # %% ../../nbs/theory/analysis/meta.ipynb #56113482
 def meta_analysis(
-    releases: Iterable[Release | Sequence[float]] | Mapping[Any, Release | Sequence[float]],
+    releases: Iterable[Release | Report | Sequence[float]] | Mapping[Any, Release | Report | Sequence[float]],
     *,
     model: str = "fixed",
     weights: str | Iterable[float] | Mapping[Any, float] | None = None,
@@ -137,7 +138,8 @@ def meta_analysis(
     Parameters
     ----------
     releases : list or dict
-        At least two results, in order or by the sites' names. Each is a `Release` or an `(estimate, se)`
+        At least two results, in order or by the sites' names. Each is a `Release`, a `Report`,
+        whose main effect is pooled, or an `(estimate, se)`
         pair. The releases must share one estimand, and the sites must hold different people.
     model : {"fixed", "random"}, default "fixed"
         Whether every site has the same true effect, or the effects vary and their mean is wanted. The

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from .._arguments import is_number
 from .._mechanisms.estimands import ESTIMANDS
 from .._results.release import Release
+from .._results.report import Report, main_release
 
 # %% ../../nbs/theory/analysis/sites.ipynb #792888c5
 class Site(NamedTuple):
@@ -30,7 +31,7 @@ def _from_pair(name: str, item: Any) -> Site:
     if len(pair) != 2 or not all(map(is_number, pair)):
         raise TypeError(
             f"'{name}' is neither a Release nor an (estimate, se) pair, but {item!r:.60}. Read a saved "
-            "release with Release.from_json(text)."
+            "release with Release.from_json(text), or a report with Report.from_json(text)."
         )
     return Site(name, value=float(pair[0]), se=float(pair[1]), bias_allowance=0.0, release=None)
 
@@ -54,7 +55,8 @@ _LARGEST = 1e70  # the fourth power of a standard error, and of its inverse, mus
 
 
 def _site(name: str, item: Any) -> Site:
-    site = _from_release(name, item) if isinstance(item, Release) else _from_pair(name, item)
+    is_published = isinstance(item, Release | Report)
+    site = _from_release(name, main_release(item)) if is_published else _from_pair(name, item)
     value, se = site.value, site.se
     if not (abs(value) < _LARGEST and 1 / _LARGEST < se < _LARGEST):
         raise ValueError(

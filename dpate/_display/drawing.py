@@ -43,11 +43,11 @@ def short(name: object, most: int = 36) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - (most + 1) // 2 :]}"
 
 
-def caption(ax: "Axes", title: str, xlabel: str, warning: str = "") -> None:
-    """Set the title and the x label as plain text, with a warning as the title's first line."""
-    lines = [*filter(None, [warning]), textwrap.fill(title, 64)]
+def caption(ax: "Axes", title: str, xlabel: str, warning: str = "", *, width: int = 64) -> None:
+    """Set the title and the x label as plain text, in lines of `width`, under a warning if there is one."""
+    lines = [*filter(None, [warning]), textwrap.fill(title, width)]
     ax.set_title("\n".join(lines), parse_math=False, size="medium", color=ALERT if warning else "black")
-    ax.set_xlabel(textwrap.fill(xlabel, 64), parse_math=False)
+    ax.set_xlabel(textwrap.fill(xlabel, width), parse_math=False)
 
 # %% ../../nbs/internals/display/drawing.ipynb #9c5c4439
 def plain_log(axis: Any, low: float, high: float) -> None:

@@ -4,10 +4,11 @@
 
 # %% auto #0
 __all__ = ['DELTA', 'ALERT', 'WIDTH', 'Labelled', 'rounder', 'percent', 'format_budget', 'epsilon_text', 'plain', 'wrap',
-           'labelled', 'table', 'inert']
+           'labelled', 'table', 'inert', 'inert_markdown']
 
 # %% ../../nbs/internals/display/text.ipynb #bb82fddb
 import math
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from html import escape
@@ -73,3 +74,16 @@ def table(rows: Sequence[Sequence[str]], align: str) -> str:
 def inert(text: str) -> str:
     """Text for HTML. A span around each sign that could open a formula keeps MathJax and KaTeX away."""
     return escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+
+
+_MARKDOWN_SIGNS = re.compile(r"[\\`*_\[\]<>|#$~&^@{}!]|:(?=\S)|(?<=www)\.", re.IGNORECASE)
+
+
+def inert_markdown(text: str) -> str:
+    """Text for Markdown. Each sign that could start markup, a link or a formula is escaped."""
+    return _MARKDOWN_SIGNS.sub(lambda sign: _escaped(sign[0]), plain(text).strip())
+
+
+def _escaped(sign: str) -> str:
+    """A backslash is easier to read, but before a bracket it would open a formula in some renderers."""
+    return f"&#{ord(sign)};" if sign in "\\[]<>|$" else f"\\{sign}"

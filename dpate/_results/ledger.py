@@ -26,7 +26,8 @@ from .._display.document import Document
 from .._display.statement import rounded_down, statement_document
 from .._display.text import DELTA
 from .._privacy.gdp import budget, compose, epsilon_of
-from .release import Release
+from .release import Release, load_json
+from .report import Report, main_release, published_from
 from .result import Result
 
 # %% ../../nbs/internals/results/ledger.ipynb #a55051f6
@@ -47,10 +48,11 @@ def _fits(total: float, charges: Sequence[float], zeta: float) -> bool:
     return _unspent(total, charges) > 0 and _unspent(total, [*charges, zeta]) >= 0
 
 # %% ../../nbs/internals/results/ledger.ipynb #64830599
-_APPLICATION_ID, _VERSION = b"dpLg", 1
+_APPLICATION_ID, _FIRST_VERSION, _VERSION_WITH_REPORTS = b"dpLg", 1, 2
+_VERSION = _VERSION_WITH_REPORTS  # the newest that can be read
 _SCHEMA = f"""
     PRAGMA application_id = {int.from_bytes(_APPLICATION_ID)};
-    PRAGMA user_version = {_VERSION};
+    PRAGMA user_version = {_FIRST_VERSION};
     CREATE TABLE budget (zeta REAL NOT NULL, seal TEXT NOT NULL);
     CREATE TABLE entries (id INTEGER PRIMARY KEY, time TEXT NOT NULL, zeta REAL NOT NULL,
                           description TEXT NOT NULL, releases TEXT NOT NULL);
@@ -66,8 +68,12 @@ class Entry(NamedTuple):
     description: str
     stored: str = "[]"
 
+    def results(self) -> tuple[Release | Report, ...]:
+        return tuple(published_from(load_json(text)) for text in json.loads(self.stored))
+
     def releases(self) -> tuple[Release, ...]:
-        return tuple(map(Release.from_json, json.loads(self.stored)))
+        """The results, with a report's main effect in place of the report."""
+        return tuple(map(main_release, self.results()))
 
 
 def _seal(total: float, entries: Sequence[Entry]) -> str:
@@ -152,8 +158,13 @@ def _read(database: sqlite3.Connection, path: Path) -> tuple[float, list[Entry]]
 
 
 @contextmanager
-def _transaction(path: Path, write: bool = False) -> Iterator[tuple[float, list[Entry]]]:
-    """The budget and the entries. With `write`, changes to that list are on disk when the block ends."""
+def _transaction(
+    path: Path, write: bool = False, version: int = _FIRST_VERSION
+) -> Iterator[tuple[float, list[Entry]]]:
+    """The budget and the entries. With `write`, changes to that list are on disk when the block ends.
+
+    `version` is the oldest format that can hold those changes.
+    """
     with _ONE_THREAD:
         _check_header(path)
         try:
@@ -167,6 +178,8 @@ def _transaction(path: Path, write: bool = False) -> Iterator[tuple[float, list[
                 if write:
                     database.executemany("REPLACE INTO entries VALUES (?, ?, ?, ?, ?)", set(entries) - before)
                     database.execute("UPDATE budget SET seal = ?", [_seal(total, entries)])
+                    if database.execute("PRAGMA user_version").fetchone()[0] < version:
+                        database.execute(f"PRAGMA user_version = {version}")
                 database.execute("COMMIT")
         except (sqlite3.Error, UnicodeDecodeError) as error:
             raise _explain(error, path) from None
@@ -208,7 +221,7 @@ def _publish(draft: Path, path: Path) -> None:
 class Statement(Result):
     """A ledger's budget and entries. Its amounts are zetas, and are also shown as epsilons at `delta`."""
 
-    _FORMAT, _VERSION = "dpate.ledger_statement", 1
+    _FORMAT, _VERSION = "dpate.ledger_statement", 2
 
     name: str
     budget: float
@@ -238,6 +251,7 @@ class Statement(Result):
         content["entries"] = [
             {"entry": entry.id, "time": entry.time, "zeta": entry.zeta, "description": entry.description}
             | {"releases": [release._stored() for release in entry.releases()]}
+            | {"reports": [each._stored() for each in entry.results() if isinstance(each, Report)]}
             for entry in self.entries
         ]
         return content
@@ -274,8 +288,8 @@ def _overdraft(path: Path, total: float, left: float, zeta: float) -> BudgetExce
 class Ledger:
     """A total privacy budget in a SQLite file, with every release that was charged to it.
 
-    Give it to `estimate` or `subgroups` as `ledger=`. A release that would overspend is refused before
-    anything is computed.
+    Give it to `estimate`, `subgroups` or `report` as `ledger=`. A release that would overspend is refused
+    before anything is computed.
 
     Parameters
     ----------
@@ -342,11 +356,16 @@ class Ledger:
 
     @property
     def releases(self) -> list[Release]:
-        """Every recorded release, oldest first. Reading them again costs nothing."""
+        """Every recorded release, and every report's main effect, oldest first. Reading costs nothing."""
         return [release for entry in self._state()[1] for release in entry.releases()]
 
-    def fetch(self, entry: int) -> list[Release]:
-        """Get the releases of one entry again, at no cost.
+    @property
+    def reports(self) -> list[Report]:
+        """Every recorded report, oldest first."""
+        return [each for entry in self._state()[1] for each in entry.results() if isinstance(each, Report)]
+
+    def fetch(self, entry: int) -> list[Any]:
+        """Get the results of one entry again, at no cost.
 
         Parameters
         ----------
@@ -355,10 +374,10 @@ class Ledger:
 
         Returns
         -------
-        list of Release
-            One release, or several for subgroups.
+        list
+            One `Release`, several for subgroups, or one `Report`.
         """
-        releases = list(_find(self._state()[1], entry).releases())
+        releases = list(_find(self._state()[1], entry).results())
         if not releases:
             raise ValueError(
                 f"Entry {entry} has no release: its run is still going, it stopped after the charge, or the "
@@ -411,12 +430,14 @@ class Ledger:
             entries.append(Entry(len(entries) + 1, now, zeta, description.encode(errors="replace").decode()))
         return len(entries)
 
-    def _record(self, entry: int, releases: Sequence[Release]) -> None:
-        """Keep the releases that an entry paid for."""
+    def _record(self, entry: int, releases: Sequence[Release | Report]) -> None:
+        """Keep the releases, or the report, that an entry paid for."""
         if not all(release.private for release in releases):
             raise ValueError("A release that is not private cannot be recorded in a ledger.")
         stored = json.dumps([release.to_json() for release in releases])
-        with _transaction(self._path, write=True) as (_, entries):
+        has_report = any(isinstance(each, Report) for each in releases)
+        version = _VERSION_WITH_REPORTS if has_report else _FIRST_VERSION
+        with _transaction(self._path, write=True, version=version) as (_, entries):
             paid = _find(entries, entry)
             if paid.releases() or any(release.zeta > paid.zeta for release in releases):
                 raise ValueError(f"Entry {entry} did not pay for this release.")

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._execution.blocks import Grouping
+from ...._execution.later_numbers import covariate_named
 from ..effects import ModelChecks, check_models, private_effects
 from ..features import Group
 from ..fitting import FittedModels, fit_models
@@ -47,6 +48,12 @@ class ReportPlan:
     def groupings(self) -> list[Grouping]:
         """The columns that must travel with the blocks, in order."""
         return [*self.subgroups, *self.listed]
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """Every column that the models adjust for."""
+        added = [each.column for each in self.subgroups if covariate_named(self.schema, each.column) is None]
+        return tuple(map(str, [*self.schema.covariates, *added]))
 
     @property
     def table_names(self) -> list[str]:
@@ -152,7 +159,7 @@ def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> Re
     )
     for column, (low, high) in plan.curves.items():
         with accounts.part(f"Curve along {column}"):
-            along = CurveRange(plan.schema.numeric.index(column), low, high)
+            along = CurveRange(plan.schema.numeric.index(covariate_named(plan.schema, column)), low, high)
             curves.append(Curve(storable(column), fitter.curve(along, shares.curve)))
     with accounts.part("Hidden confounding"):
         sensitivity = private_sensitivity(gate, models, plan.estimand, population, effect, gate.left)
