@@ -115,6 +115,7 @@ def _mixed(columns: _Columns, weights: RowValues, mix: Floats, block: Block) -> 
 
 
 _COMMON_LEVEL = 0.35  # its size, beside a contrast of at most 1
+_MOST_BOOST = 1.5
 
 
 def _private_means(
@@ -123,10 +124,13 @@ def _private_means(
     sizes = counts.values.mean(axis=1)
     mix = sizes.min() / sizes * np.array([[-1, 1], [_COMMON_LEVEL, _COMMON_LEVEL]])
     usual_length = math.sqrt(len(columns.units)) * 0.7
-    sums = private_sums(gate, partial(_mixed, columns, weights, mix), usual_length, share)
+    known = counts.values.sum(axis=0)
+    boosts = np.minimum(known.max() / known, _MOST_BOOST)
+    boosted = replace(columns, units=columns.units / boosts)
+    sums = private_sums(gate, partial(_mixed, boosted, weights, mix), usual_length, share)
     unmix = np.linalg.inv(mix)
-    means = unmix @ sums.values.reshape(2, -1) / counts.values
-    loadings = sums.sd * unmix[:, :, None] / counts.values[:, None]  # arms by sums by columns
+    means = unmix @ sums.values.reshape(2, -1) / boosts / counts.values
+    loadings = sums.sd * unmix[:, :, None] / (boosts * counts.values)[:, None]  # arms by sums by columns
     from_counts = (means * counts.sd / counts.values) ** 2
     return _Means(
         means,
@@ -144,11 +148,11 @@ def _balancing_weights(models: FittedModels, population: Population, block: Bloc
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/baseline.ipynb #e5da86a1
 class _Shares(NamedTuple):
-    limits: float = 0.05
-    counts: float = 0.04  # twice: plain and weighted
-    centres: float = 0.03
-    spreads: float = 0.15
-    before: float = 0.3  # and the rest, 0.39, for after
+    limits: float = 0.04
+    counts: float = 0.03  # twice: plain and weighted
+    centres: float = 0.02
+    spreads: float = 0.16
+    before: float = 0.36  # and the rest, 0.36, for after
 
 
 _LEAST_VARIANCE = 1e-10  # of a constant column, in its limit's units

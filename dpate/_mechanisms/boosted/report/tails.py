@@ -42,7 +42,7 @@ class Tails(Query):
         return counts.reshape(-1, _N_SHELLS).astype(float)
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/tails.ipynb #5a99e80c
-_BELL_LIMIT = 4.0
+_BELL_LIMIT, _BEYOND_THE_TAIL = 4.0, 1.5
 _LEAST_IN_FIRST_SHELL = 0.15  # of the rows, for a continuous column
 _SURE_TO_BE_SEEN = 6  # noise sds
 
@@ -52,5 +52,5 @@ def private_limits(gate: Gate, columns: RowVectors, n_rows: float, share: float)
     noisy = gate.sum(Tails(columns), share, "fit")
     last = np.array([last_clear_shell(counts, noisy.sd) for counts in noisy.values])
     can_see = n_rows * _LEAST_IN_FIRST_SHELL * _FIRST_SHELL_MARK > _SURE_TO_BE_SEEN * noisy.sd
-    limits = np.where(last > 1, 2.0 ** (last + 2), _BELL_LIMIT)
+    limits = np.where(last > 1, _BEYOND_THE_TAIL * 2.0 ** (last + 1), _BELL_LIMIT)
     return np.where((last < 0) & can_see, 1.0, limits)
