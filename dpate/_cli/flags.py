@@ -21,6 +21,7 @@ COMMANDS = (
     "plan",
     "inspect",
     "estimate",
+    "report",
     "meta",
     "ledger",
 )

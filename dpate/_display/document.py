@@ -171,16 +171,19 @@ h1 { font-size: 1.6em; line-height: 1.25; }
 h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1px solid #bbb; break-after: avoid; }
 table { border-collapse: collapse; margin: 0.8em 0; }
 th, td { padding: 0.2em 1em 0.2em 0; }
+.details th { white-space: nowrap; }
 .details td { overflow-wrap: anywhere; }
 .columns { font-variant-numeric: tabular-nums; }
+.columns th:first-child { min-width: 4em; overflow-wrap: anywhere; }
 .columns tr { border-bottom: 1px solid #ddd; }
 .columns tr:first-child { border-bottom-color: #555; }
-.columns td:first-child { overflow-wrap: anywhere; min-width: 7em; }
-tr, img { break-inside: avoid; }
+.columns td + td { white-space: nowrap; }
+.columns td:first-child { overflow-wrap: anywhere; }
+tr, img, .columns { break-inside: avoid; }
 @media screen and (max-width: 34em) {
   .details th, .details td { display: block; padding: 0; }
   .details td { margin-bottom: 0.5em; }
-  .columns { font-size: 0.8em; }
+  .columns { font-size: 0.75em; }
   .columns th, .columns td { padding-right: 0.5em; }
 }
 @media print { body { font-size: 10pt; } main { max-width: none; padding: 0; } }

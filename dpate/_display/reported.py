@@ -9,11 +9,13 @@ __all__ = ['report_methods', 'report_document']
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from .document import Block, Caution, Columns, Details, Document, Heading, Paragraph
 from dpate._display.panel_plots import (
     NOISE_BAR,
     Reported,
+    arm_names,
     balance_picture,
     curve_picture,
     forest_picture,
@@ -45,10 +47,8 @@ def _effect(report: Reported) -> Iterator[Block]:
 
 def _arms(report: Reported) -> Iterator[Block]:
     arms = report._panels.arms
-    counts = [
-        ("Treated", arms.treated, arms.treated_without_outcome),
-        ("Control", arms.control, arms.control_without_outcome),
-    ]
+    without_outcome = arms.treated_without_outcome, arms.control_without_outcome
+    counts = zip(arm_names(report), (arms.treated, arms.control), without_outcome, strict=True)
     yield Heading("The arms")
     rows = [(name, f"{total:,.0f}", f"{lost:,.0f}") for name, total, lost in counts]
     yield Columns([("Arm", "Rows", "Without an outcome"), *rows], "<>>")
@@ -59,11 +59,13 @@ def _arms(report: Reported) -> Iterator[Block]:
         )
 
 # %% ../../nbs/internals/display/reported.ipynb #4fa68193
-def _table_line(row: TableRow) -> tuple[str, ...]:
-    show = rounder(row.mean_noise_sd * 3 or abs(row.treated) / 100)
-    smds = (f"{smd:z.2f}" for smd in (row.smd_before, row.smd_after))
-    noise = f"{row.noise_sd:.3f}" if row.noise_sd else "0"
-    return row.name, show(row.treated), show(row.control), _noise(row.mean_noise_sd), *smds, noise
+def _means_line(row: TableRow) -> tuple[str, ...]:
+    show = rounder(row.mean_noise_sd * 3 or max(abs(row.treated), abs(row.control)) / 30)
+    return row.name, show(row.treated), show(row.control), _noise(row.mean_noise_sd)
+
+
+def _balance_line(row: TableRow) -> tuple[str, ...]:
+    return row.name, f"{row.smd_before:z.2f}", f"{row.smd_after:z.2f}", f"{row.noise_sd:.3f}"
 
 
 def _balance_verdict(table: Sequence[TableRow]) -> Iterator[Block]:
@@ -81,23 +83,27 @@ def _balance_verdict(table: Sequence[TableRow]) -> Iterator[Block]:
 
 def _balance(report: Reported) -> Iterator[Block]:
     table = report._panels.table
-    yield Heading("Baseline table and balance")
+    yield Heading("Baseline table")
     if not table:
         yield Paragraph("There are no numeric covariates, and no levels were listed.")
         return
     yield Paragraph(
-        "The standardised mean difference (SMD) is the treated mean minus the control mean, in standard "
+        "These are the means in each arm, leaving out blanks. A text covariate has rows only for the levels "
+        "that were listed, whose means are shares."
+    )
+    yield Columns([("Covariate", *arm_names(report), "Noise sd"), *map(_means_line, table)], "<>>>")
+    yield Heading("Balance")
+    yield Paragraph(
+        "The standardised mean difference (SMD) is the difference between those means, in standard "
         "deviations. It is given before and after weighting by the propensity score, and a value within "
-        f"{BALANCED:g} of zero counts as balanced. Blanks are left out. A text covariate has rows only for "
-        "the levels that were listed, whose means are shares."
+        f"{BALANCED:g} of zero counts as balanced."
     )
     if table_is_mostly_noise(report._panels):
         yield Caution(
-            f"This table is mostly privacy noise: in at least half of its rows, the noise is larger than "
-            f"{BALANCED:g}. It can show a gross imbalance, but it cannot show balance. {_MORE_BUDGET}"
+            "This table is mostly privacy noise. It can show a large imbalance, but in at least half of its "
+            f"rows the noise is too great to show balance. {_MORE_BUDGET}"
         )
-    heading = ("Covariate", "Treated", "Control", "Noise sd", "SMD before", "SMD after", "SMD noise sd")
-    yield Columns([heading, *map(_table_line, table)], "<>>>>>>")
+    yield Columns([("Covariate", "SMD before", "SMD after", "Noise sd"), *map(_balance_line, table)], "<>>>")
     yield from _balance_verdict(table)
     yield balance_picture(report)
 
@@ -108,6 +114,8 @@ def _overlap(report: Reported) -> Iterator[Block]:
     yield Paragraph(
         "The propensity score is a row's modelled probability of treatment. An effect can be estimated only "
         "at scores where both arms have rows."
+        + " A bar whose orange line reaches zero may be empty."
+        * bool(overlap.treated_noise_sd)
     )
     if overlap.is_mostly_noise:
         yield Caution(f"This histogram is mostly privacy noise, apart from its tallest bars. {_MORE_BUDGET}")
@@ -115,22 +123,28 @@ def _overlap(report: Reported) -> Iterator[Block]:
     bins = zip(overlap.edges, overlap.edges[1:], overlap.treated, overlap.control, strict=False)
     rows = [(f"{low:.3g} to {high:.3g}", f"{one:.1%}", f"{zero:.1%}") for low, high, one, zero in bins]
     noise = "Noise sd", f"{overlap.treated_noise_sd:.2%}", f"{overlap.control_noise_sd:.2%}"
-    yield Columns([("Propensity score", "Treated", "Control"), *rows, noise], "<>>")
+    yield Columns([("Propensity score", *arm_names(report)), *rows, noise], "<>>")
 
 # %% ../../nbs/internals/display/reported.ipynb #d9d836ae
-def _estimate_line(name: str, estimate: float, ci: Sequence[float], se: float, noise: float) -> Sequence[str]:
-    show = rounder(se)
-    return name, show(estimate), f"{show(ci[0])} to {show(ci[1])}", show(se), show(noise)
+class _Line(NamedTuple):
+    name: str
+    estimate: float
+    ci: Sequence[float] | None  # None if there is no usable estimate
+    se: float
+    noise_sd: float
 
 
-def _estimates(first: str, level: float, lines: Sequence[Sequence[str]]) -> Columns:
-    return Columns(
-        [(first, "Estimate", f"{percent(level)} interval", "Standard error", "Noise sd"), *lines], "<>>>>"
-    )
-
-
-def _no_estimate(name: str) -> Sequence[str]:
-    return name, "", "too few rows", "", ""
+def _estimates(first: str, level: float, lines: Sequence[_Line]) -> Columns:
+    show = rounder(min((line.se for line in lines if line.ci), default=None))
+    rows: list[Sequence[str]] = [
+        (first, "Estimate", f"{percent(level)} interval", "Standard error", "Noise sd")
+    ]
+    for name, estimate, ci, se, noise_sd in lines:
+        numbers = (
+            (show(estimate), f"{show(ci[0])} to {show(ci[1])}", show(se), show(noise_sd)) if ci else None
+        )
+        rows.append((name, *(numbers or ("", "too few rows", "", ""))))
+    return Columns(rows, "<>>>>")
 
 
 def _subgroups(report: Reported, test: SubgroupTest, releases: Sequence[Published]) -> Iterator[Block]:
@@ -138,9 +152,7 @@ def _subgroups(report: Reported, test: SubgroupTest, releases: Sequence[Publishe
     if mostly_noisy(releases):
         yield Caution(f"The uncertainty of these estimates is mostly privacy noise. {_MORE_BUDGET}")
     lines = [
-        _no_estimate(str(level))
-        if says_nothing(each) or each.ci is None
-        else _estimate_line(str(level), each.estimate, each.ci, each.se or 0, each.noise_sd)
+        _Line(str(level), each.estimate, None if says_nothing(each) else each.ci, each.se or 0, each.noise_sd)
         for level, each in zip(test.levels, releases, strict=True)
     ]
     yield _estimates(str(test.column), report.effect.level, lines)
@@ -173,10 +185,10 @@ def _curve(report: Reported, curve: Curve) -> Iterator[Block]:
         yield Caution(f"The band is mostly privacy noise, so the curve's shape may be too. {_MORE_BUDGET}")
     yield curve_picture(report, curve)
     lines = [
-        _estimate_line(f"{each.value:,.6g}", each.estimate, (each.low, each.high), each.se, each.noise_sd)
-        if each.is_usable
-        else _no_estimate(f"{each.value:,.6g}")
-        for each in curve.points[:: max(len(curve.points) // _CURVE_STEPS, 1)]
+        _Line(f"{value:,.8g}", estimate, (low, high) if is_usable else None, se, noise_sd)
+        for value, estimate, low, high, se, noise_sd, _, is_usable in curve.points[
+            :: max(len(curve.points) // _CURVE_STEPS, 1)
+        ]
     ]
     yield _estimates(str(curve.column), report.effect.level, lines)
 

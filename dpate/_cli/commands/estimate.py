@@ -15,12 +15,12 @@ from ..output import check_outputs, deliver_releases
 from ..parser import Command, Parser, add_options
 from dpate._cli.shared_flags import (
     STUDY_USAGE,
-    add_budget,
     add_mechanism,
     add_models,
     add_output,
     add_reading,
     add_running,
+    add_spending,
     add_study,
 )
 
@@ -38,14 +38,7 @@ def _add_question(parser: Parser) -> None:
 
 def _add_flags(parser: Parser) -> None:
     add_study(parser)
-    add = add_budget(parser, "the privacy budget (required; it covers the whole release)").add_argument
-    add("--ledger", metavar="PATH", help="charge this ledger first (start one with `dpate ledger`)")
-    add(
-        "--seed",
-        type=int,
-        metavar="N",
-        help="repeat a run exactly; the result is NOT PRIVATE, as with --zeta inf",
-    )
+    add_spending(parser, "the privacy budget (required; it covers the whole release)")
     add_output(parser).add_argument("--methods", action="store_true", help="also print a methods paragraph")
     _add_question(parser)
     add_models(parser)

@@ -8,9 +8,10 @@ __all__ = ['COMMAND']
 # %% ../../../nbs/internals/cli/commands/ledger.ipynb #141dc73f
 from argparse import Namespace
 
+import dpate
 from ..._arguments import fraction
 from ..arguments import given_flags, open_ledger
-from ..output import check_outputs, deliver, deliver_releases
+from ..output import check_outputs, check_report_output, deliver, deliver_releases, deliver_report
 from ..parser import Command, Parser
 from dpate._cli.shared_flags import (
     add_budget,
@@ -20,7 +21,7 @@ from dpate._cli.shared_flags import (
 # %% ../../../nbs/internals/cli/commands/ledger.ipynb #94a97d54
 def _add_flags(parser: Parser) -> None:
     parser.add_argument("path", metavar="PATH", help="the ledger's file")
-    parser.add_argument("--fetch", type=int, metavar="N", help="print the release of entry N")
+    parser.add_argument("--fetch", type=int, metavar="N", help="print the release or the report of entry N")
     add_budget(parser, "the total budget of a new ledger (--delta alone sets the delta shown)")
     add_output(parser).add_argument(
         "--methods", action="store_true", help="with --fetch, also a methods paragraph"
@@ -39,14 +40,18 @@ def _run(args: Namespace) -> None:
     )
     if args.fetch is None:
         deliver(args, book._statement(delta))
+    elif isinstance((results := book.fetch(args.fetch))[0], dpate.Report):
+        check_report_output(args)
+        deliver_report(args, results[0])
     else:
-        deliver_releases(args, book.fetch(args.fetch))
+        deliver_releases(args, results)
 
 # %% ../../../nbs/internals/cli/commands/ledger.ipynb #52c52f5c
 _EXAMPLES = """
   dpate ledger budget.db --zeta 2            start a ledger
   dpate ledger budget.db                     see what was spent and what remains
-  dpate ledger budget.db --fetch 1 --json    get a release again, for free"""
+  dpate ledger budget.db --fetch 1 --json    get a release again, for free
+  dpate ledger budget.db --fetch 2 --output report.html     or a report"""
 COMMAND = Command(
     purpose="start or show a total budget, or fetch a release again",
     usage="PATH",

@@ -23,7 +23,7 @@ from dpate._cli.shared_flags import (
 # %% ../../../nbs/internals/cli/commands/meta.ipynb #85d256c1
 def _add_flags(parser: Parser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="releases saved by `dpate estimate --output`")
+    add("files", nargs="+", metavar="FILE", help="the JSON files of `dpate estimate` or `dpate report`")
     add_options(parser, options.POOLING_MODEL, options.POOLING_INTERVAL)
     add(
         "--weights",
@@ -40,13 +40,15 @@ _MOST_BYTES = 2**26  # far above any release; a table given by mistake may be hu
 
 
 def _read_releases(file: str) -> "list[dpate.Release]":
-    from dpate._results.release import load_json, release_from
+    from dpate._results.release import load_json
+    from dpate._results.report import main_release, published_from
 
     try:
         with Path(file).expanduser().open("rb") as opened:
             content = load_json(opened.read(_MOST_BYTES))
         return [
-            release_from(item) for item in (content if isinstance(content, list) and content else [content])
+            main_release(published_from(item))
+            for item in (content if isinstance(content, list) and content else [content])
         ]
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None

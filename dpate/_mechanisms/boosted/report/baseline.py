@@ -151,8 +151,8 @@ class _Shares(NamedTuple):
     limits: float = 0.04
     counts: float = 0.03  # twice: plain and weighted
     centres: float = 0.02
-    spreads: float = 0.16
-    before: float = 0.36  # and the rest, 0.36, for after
+    spreads: float = 0.18
+    before: float = 0.3  # and the rest, 0.4, for after
 
 
 _LEAST_VARIANCE = 1e-10  # of a constant column, in its limit's units

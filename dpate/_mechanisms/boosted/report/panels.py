@@ -30,7 +30,7 @@ class TableRow(NamedTuple):
 
     @property
     def is_mostly_noise(self) -> bool:
-        return self.noise_sd > BALANCED
+        return 2 * self.noise_sd > BALANCED
 
 
 class Overlap(NamedTuple):

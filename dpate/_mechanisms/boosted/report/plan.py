@@ -84,7 +84,7 @@ _MOST_FULL_EXTRAS = 3
 
 class _Shares(NamedTuple):
     effect: float = 0.19
-    table: float = 0.3
+    table: float = 0.33
     overlap: float = 0.012
     arms: float = 0.005
     subgroup_column: float = 0.08
