@@ -35,16 +35,22 @@ class World(NamedTuple):
 
     n: int
     effect: Callable[[Floats], Floats]  # of the standardised age
-    is_binary: bool = False
+    outcome: str = "normal"  # or "binary", or "skewed"
     rows_per_person: int = 1
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return {"normal": (-15, 15), "binary": (0, 1), "skewed": (0, 500)}[self.outcome]
 
     def draw(self, rng: Generator) -> pd.DataFrame:
         person = np.arange(self.n * self.rows_per_person) // self.rows_per_person
         x, size = rng.standard_normal((self.n, 5))[person], len(person)
         severity = 0.6 * x[:, 0] + 0.5 * x[:, 1] + 0.4 * np.abs(x[:, 2]) - 0.3
         a, truth = rng.random(size) < expit(0.8 * severity - 0.2), self.effect(x[:, 0])
-        if self.is_binary:
+        if self.outcome == "binary":
             y = (rng.random(size) < 0.1 + 0.4 * expit(severity - 1) + a * truth).astype(float)
+        elif self.outcome == "skewed":
+            y = (3 + 2 * expit(severity) + a * truth) * rng.lognormal(-0.5, 1, size)
         else:
             own_level = rng.normal(0, 0.7, self.n)[person] * (self.rows_per_person > 1)
             y = rng.normal(severity + a * truth + own_level)
@@ -57,7 +63,7 @@ class World(NamedTuple):
             table,
             treatment="a",
             outcome="y",
-            outcome_bounds=(0, 1) if self.is_binary else (-15, 15),
+            outcome_bounds=self.bounds,
             covariates=["age", "x1", "x2", "x3", "x4"],
             person="person" if self.rows_per_person > 1 else None,
         )
@@ -72,7 +78,8 @@ class World(NamedTuple):
 
 WORLDS = {
     "2,000 rows, a line": World(2_000, lambda z: 1 + 0.4 * z),
-    "5,000 rows, binary outcome": World(5_000, lambda z: 0.1 + 0.08 * np.tanh(z), is_binary=True),
+    "5,000 rows, binary outcome": World(5_000, lambda z: 0.1 + 0.08 * np.tanh(z), outcome="binary"),
+    "10,000 rows, lognormal outcome": World(10_000, lambda z: 1.5 + np.tanh(z), outcome="skewed"),
     "20,000 rows, a wave": World(20_000, lambda z: 1 + 0.6 * np.sin(1.3 * z)),
     "3,000 people with 3 rows": World(3_000, lambda z: 1 + 0.2 * z**2, rows_per_person=3),
 }
@@ -120,7 +127,7 @@ def coverage(world: World, rngs: list[Generator]) -> Figures:
 
 def _covered_points(curve: pd.DataFrame, world: World) -> "pd.Series[float]":
     """Whether the band covers at each point; missing where it is the whole possible range."""
-    truth, has_band = world.along(curve.index), curve["low"] > (-1 if world.is_binary else -30)
+    truth, has_band = world.along(curve.index), curve["low"] > world.bounds[0] - world.bounds[1]
     return ((curve["low"] <= truth) & (truth <= curve["high"])).astype(float).where(has_band)
 
 

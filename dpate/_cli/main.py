@@ -45,7 +45,7 @@ def _typed(flag: str, literal: str) -> str:
     if isinstance(value, int | float):
         return f"{flag} {literal}"
     words = value if isinstance(value, list | tuple) else [value]
-    if flag == "--missing-values" and isinstance(value, list | dict):
+    if isinstance(value, dict) or (flag == "--missing-values" and isinstance(value, list)):
         words = write_missing_values(value)
     return f"{flag} {shlex.join(map(str, words)) or 'with no names'}"
 
