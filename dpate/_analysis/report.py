@@ -9,18 +9,20 @@ __all__ = ['report']
 import math
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import asdict
 from typing import Any
 
+from .choosing import describe
 from dpate._analysis.estimate import (
     MISPLACED_ARGUMENTS,
     ReleaseRequest,
-    as_release,
     charge,
     check_study,
     checked_request,
+    is_private,
     randomness,
     record_or_warn,
+    release_fields,
 )
 from .subgroups import check_known_before_treatment, listed_levels
 from .._arguments import is_number, with_pointers
@@ -29,11 +31,14 @@ from .._execution.later_numbers import with_numbers
 from .._files.labels import caseless
 from .._mechanisms.boosted.mechanism import Boosted, check_request, open_gate, public_randomness
 from .._mechanisms.boosted.report.plan import ReportPlan, private_report
+from .._mechanisms.combinations import DEFAULT_ESTIMAND
+from .._mechanisms.contract import MechanismOutput
 from .._mechanisms.estimands import ESTIMANDS
 from .._privacy.gdp import budget
 from .._results.ledger import Ledger
 from .._results.release import Release
 from .._results.report import Report
+from .._rows.designs import Design
 from .._study.study import Study
 
 # %% ../../nbs/theory/analysis/report.ipynb #ea89361a
@@ -76,7 +81,13 @@ def _range(name: Hashable, given: Any) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def _check_supported(estimand: str, has_curves: bool) -> None:
+def _check_supported(design: Design, estimand: str, has_curves: bool) -> None:
+    if design.has_event:
+        raise ValueError("A report cannot analyse a time to an event. Use dpate.estimate or dpate.subgroups.")
+    if has_curves and design.has_instrument:
+        raise ValueError(
+            "A curve cannot be drawn with an instrument. Give subgroups= in place of the curves."
+        )
     if has_curves and ESTIMANDS[estimand].is_ratio:
         raise ValueError(
             f"A curve shows a difference, so it cannot be drawn for the {ESTIMANDS[estimand].name}. Use "
@@ -103,7 +114,7 @@ def report(
     subgroups: Mapping[Any, Iterable[Any]] | None = None,
     curves: Mapping[Any, tuple[float, float]] | None = None,
     levels: Mapping[Any, Iterable[Any]] | None = None,
-    estimand: str = "ate",
+    estimand: str = DEFAULT_ESTIMAND,
     level: float = 0.95,
     ledger: Ledger | str | os.PathLike[str] | None = None,
     seed: int | None = None,
@@ -116,6 +127,9 @@ def report(
     curves. Their columns are adjusted for, whether or not the study lists them, so they must be known before
     treatment. Each takes some budget from the rest.
 
+    With an instrument, the table and the overlap compare the instrument's two arms, and there are no measures
+    of hidden confounding.
+
     Parameters
     ----------
     study : Study
@@ -126,7 +140,7 @@ def report(
         For each column, the levels in which to estimate the effect, such as `{"sex": ["F", "M"]}`.
     curves : dict, optional
         For each numeric column, the range over which to draw the effect, such as `{"age": (25, 75)}`. Curves
-        are not drawn for a ratio.
+        are not drawn for a ratio, or with an instrument.
     levels : dict, optional
         For each column, the levels that get a row in the baseline table, such as `{"race": ["white"]}`. Write
         out all labels and ranges: any that are read off the data would not be private.
@@ -165,7 +179,7 @@ def report(
     mechanism, request = checked_request(asked)
     check_request(study._table, request)
     ranges = {name: _range(name, ends) for name, ends in _by_column(study, "curves", curves).items()}
-    _check_supported(request.estimand, bool(ranges))
+    _check_supported(study._table.schema.design, request.estimand, bool(ranges))
     table = with_numbers(study._table, list(ranges))
     plan = ReportPlan(
         schema=table.schema,
@@ -182,10 +196,10 @@ def report(
     with open_gate(deal(settings.entropy), noise, request.zeta, settings) as gate:
         output = private_report(gate, plan, public_randomness(settings))
 
-    def release(noisy: Any, subgroup: Any = None) -> Release:
-        return replace(
-            as_release(asked, mechanism, request, noisy, subgroup), covariates=plan.covariate_names
-        )
+    fields = release_fields(study, request, describe(mechanism)) | {"covariates": plan.covariate_names}
+
+    def release(noisy: MechanismOutput, subgroup: Any = None) -> Release:
+        return Release(**asdict(noisy), **fields, private=is_private(asked), subgroup=subgroup)
 
     groups = tuple(
         tuple(release(noisy, (column, label)) for label, noisy in zip(labels, outputs, strict=True))

@@ -51,7 +51,7 @@ def table_is_mostly_noise(panels: Panels) -> bool:
 
 def arm_names(report: Reported) -> tuple[str, str]:
     """What the two arms are called."""
-    return "Treated", "Control"
+    return ("Treated", "Control") if report.effect.instrument is None else ("Encouraged", "Not encouraged")
 
 
 _WIDTH = 5.6  # inches: small enough that the letters can be read on a phone

@@ -52,6 +52,13 @@ def _arms(report: Reported) -> Iterator[Block]:
     yield Heading("The arms")
     rows = [(name, f"{total:,.0f}", f"{lost:,.0f}") for name, total, lost in counts]
     yield Columns([("Arm", "Rows", "Without an outcome"), *rows], "<>>")
+    if report.effect.instrument is not None:
+        yield Paragraph(
+            f"The arms in this report are those of the instrument, {report.effect.instrument}, and the "
+            "propensity score is the probability of being encouraged by it."
+        )
+    if report.effect.weights is not None:
+        yield Paragraph("These counts are of rows. Everything else in this report uses the survey weights.")
     if arms.noise_sd:
         yield Paragraph(
             f"Each count carries privacy noise with a standard deviation (sd) of up to "
@@ -112,8 +119,8 @@ def _overlap(report: Reported) -> Iterator[Block]:
     overlap = report._panels.overlap
     yield Heading("Overlap")
     yield Paragraph(
-        "The propensity score is a row's modelled probability of treatment. An effect can be estimated only "
-        "at scores where both arms have rows."
+        "The propensity score is a row's modelled probability of being in the first arm. An effect can be "
+        "estimated only at scores where both arms have rows."
         + " A bar whose orange line reaches zero may be empty."
         * bool(overlap.treated_noise_sd)
     )
@@ -194,7 +201,8 @@ def _curve(report: Reported, curve: Curve) -> Iterator[Block]:
 
 # %% ../../nbs/internals/display/reported.ipynb #af1599bf
 def _confounding(report: Reported) -> Iterator[Block]:
-    found = report._panels.sensitivity
+    if (found := report._panels.sensitivity) is None:
+        return
     yield Heading("Hidden confounding")
     if says_nothing(report.effect):
         yield Paragraph("There is no usable estimate of the effect, so there is nothing to explain away.")
@@ -238,10 +246,11 @@ def report_methods(report: Reported) -> str:
             "Effect curves were regressions of the scores on cubic splines (Semenova and Chernozhukov, "
             "2021), with pointwise bands."
         )
-    sentences.append(
-        "Sensitivity to unmeasured confounding was summarised by the E-value (VanderWeele and Ding, 2017) "
-        "and the robustness value (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, 2022)."
-    )
+    if panels.sensitivity:
+        sentences.append(
+            "Sensitivity to unmeasured confounding was summarised by the E-value (VanderWeele and Ding, "
+            "2017) and the robustness value (Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, 2022)."
+        )
     if report.effect.private:
         sentences.append("The stated privacy budget covers all of these results together.")
     return " ".join(sentences)
@@ -281,7 +290,7 @@ def _limits(report: Reported) -> Iterator[Block]:
     yield Heading("Limits")
     yield Details(limits)
     items = [
-        ("12", "Statistical methods, with missing data and sensitivity analyses"),
+        ("12", "The statistical methods, and how missing data were handled"),
         ("13", "The numbers analysed"),
         *[("14", "The characteristics of the participants")] * bool(panels.table),
         ("16", "The adjusted estimate, its precision, and the confounders"),

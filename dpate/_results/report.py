@@ -82,6 +82,7 @@ class Report(Result):
 
         `treated` and `control` are means. `smd_before` and `smd_after` are the standardised mean differences
         before and after weighting, and `noise_sd` is the standard deviation of the noise in either, at most.
+        With an instrument, here and in `arms` and `overlap`, `treated` means encouraged by it.
         """
         rows = self._panels.table
         table = _frame(rows, ["treated", "control", "smd_before", "smd_after", "noise_sd"])
@@ -116,8 +117,8 @@ class Report(Result):
         return {curve.column: _frame(curve.points, columns) for curve in self._panels.curves}
 
     @property
-    def sensitivity(self) -> Sensitivity:
-        """The `e_value` and the `robustness_value`, by attribute or by key.
+    def sensitivity(self) -> Sensitivity | None:
+        """The `e_value` and the `robustness_value`, by attribute or by key; None with an instrument.
 
         `e_value_ci` and `robustness_value_ci` are for the interval's nearer end. `e_value_noise_sd` and
         `robustness_value_noise_sd` give the noise.

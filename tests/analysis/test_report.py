@@ -185,3 +185,38 @@ def test_a_ratio_has_no_curve():
     )
     with pytest.raises(ValueError, match="estimand='ate'"):
         dpate.report(study, zeta=1, estimand="risk_ratio", curves={"x": (-1, 1)})
+
+
+def test_survey_weights_act_as_copies_of_the_rows():
+    frame = TABLE[:3000].assign(
+        w=np.where(TABLE["z"][:3000] > 0, 3, 1), y=TABLE["y"] + TABLE["a"] * TABLE["z"]
+    )
+    roles = ROLES | {"covariates": ["x", "z", "sex"]}
+    studies = (
+        dpate.Study(frame, weights="w", max_weight=10, **roles),
+        dpate.Study(frame.loc[frame.index.repeat(frame["w"])].reset_index(drop=True), **roles),
+    )
+    weighted, copied = (dpate.report(study, curves={"x": (-1, 1)}, **EXACT) for study in studies)
+    columns = ["treated", "control", "smd_before"]
+    np.testing.assert_allclose(weighted.table[columns], copied.table[columns], atol=2e-3)
+    np.testing.assert_allclose(weighted.curves["x"]["estimate"], copied.curves["x"]["estimate"], atol=0.12)
+    assert weighted.sensitivity.robustness_value == pytest.approx(
+        copied.sensitivity.robustness_value, rel=0.1
+    )
+    assert weighted.table.loc["z", "treated"] > 0.3 and weighted.arms.treated == frame["a"].sum()
+
+
+def test_an_instruments_report_compares_its_two_arms():
+    rng = np.random.default_rng(1)
+    frame, hidden = TABLE.assign(invited=TABLE["a"]), rng.normal(size=len(TABLE))
+    frame["a"] = (hidden + 2 * frame["invited"] > 1).astype(int)
+    frame["y"] = rng.normal(frame["x"] + hidden + 2 * frame["a"])
+    study = dpate.Study(frame, covariates=["x"], instrument="invited", **ROLES)
+    found = dpate.report(study, zeta=2, seed=0, subgroups={"sex": ["F", "M"]})
+    assert found.effect.estimand == "late" and found.effect.estimate == pytest.approx(2, abs=0.2)
+    means = frame.groupby("invited")["x"].mean()
+    np.testing.assert_allclose(found.table.loc["x", ["control", "treated"]], means, atol=0.03)
+    assert found.sensitivity is None and "Not encouraged" in found.to_markdown()
+    assert dpate.Report.from_json(found.to_json()) == found and sum(found.budget.values()) == pytest.approx(1)
+    with pytest.raises(ValueError, match="Give subgroups="):
+        dpate.report(study, zeta=1, curves={"x": (-1, 1)})

@@ -54,3 +54,15 @@ def test_neighbours_give_the_same_report_from_the_same_noisy_answers(binary, by_
         lambda study: whole_report(study, zeta=1), [study_of(f, binary) for f in (frame, other)], 1
     )
     assert max(reaches) > 0.9
+
+
+@pytest.mark.parametrize("design", [dict(weights="weight", max_weight=50), dict(instrument="invited")])
+def test_other_designs_keep_the_promise(design):
+    frame, rng = table_of(binary=False, by_person=True), np.random.default_rng(2)
+    frame["weight"], frame["invited"] = rng.uniform(1, 5, len(frame)), rng.integers(2, size=len(frame))
+    other = frame.copy()
+    other.loc[frame["who"] == 4, ["u", "y", "later", "weight", "invited"]] = [-1e12, -30, -2, 50, 0]
+    roles = dict(treatment="a", outcome="y", outcome_bounds=(-30, 50), covariates=["u", "v"], person="who")
+    studies = [dpate.Study(each, missing_values=[], **roles, **design) for each in (frame, other)]
+    panels = PANELS | {"curves": None if "instrument" in design else PANELS["curves"]}
+    assert max(replay(lambda study: dpate.report(study, zeta=1, seed=1, **panels), studies, zeta=1)) > 0.9

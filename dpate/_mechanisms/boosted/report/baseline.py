@@ -16,6 +16,7 @@ import numpy as np
 
 from ...._arrays import Floats
 from ...._execution.blocks import Block
+from ..designs.populations import Population
 from ..features import Group, Number
 from ..fitting import FittedModels
 from ..gate import Gate
@@ -23,7 +24,6 @@ from .panels import TableRow
 from .tails import private_limits
 from .vectors import private_sums, row_weights
 from ..scales import RowValues, private_scale
-from ..scores import Population
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/baseline.ipynb #a013cbe2
 @dataclass(frozen=True)

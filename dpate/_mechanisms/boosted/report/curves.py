@@ -23,7 +23,7 @@ from ..gate import Gate
 from ..interval import bias_allowance
 from ..ratio import RatioOfMeans
 from .panels import CurvePoint
-from .vectors import OuterProducts, Sums, private_sums
+from .vectors import OuterProducts, Sums, private_sums, row_weights
 from ...contract import t_quantile
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/curves.ipynb #562e66b6
@@ -48,7 +48,8 @@ class _Grid:
 
 
 def _weight_at_points(grid: _Grid, scores: RatioOfMeans, block: Block) -> Floats:
-    return np.equal.outer(grid.points_of(block), np.arange(grid.size)) * scores.denominator(block)[:, None]
+    weights = row_weights(block) * scores.denominator(block)
+    return np.multiply(np.equal.outer(grid.points_of(block), np.arange(grid.size)), weights[:, None])
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/curves.ipynb #356477f4
 _CLEAR = 3.0  # noise sds
@@ -91,7 +92,7 @@ def _basis(weights: Floats, inhabited: range, information: float) -> Floats:
 def _terms(grid: _Grid, basis: Floats, scores: RatioOfMeans, overall: float, block: Block) -> Floats:
     points = grid.points_of(block)
     residuals = np.where(points >= 0, scores.numerator(block) - overall * scores.denominator(block), 0)
-    return np.multiply(basis[points], residuals[:, None])
+    return np.multiply(basis[points], (row_weights(block) * residuals)[:, None])
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/curves.ipynb #60c7581f
 class _Fit(NamedTuple):

@@ -125,5 +125,5 @@ class Panels(NamedTuple):
     overlap: Overlap
     subgroup_tests: tuple[SubgroupTest, ...]
     curves: tuple[Curve, ...]
-    sensitivity: Sensitivity
+    sensitivity: Sensitivity | None  # None with an instrument, which does not assume away confounding
     shares: tuple[tuple[str, float], ...]  # each part of the work, and its share of zeta squared

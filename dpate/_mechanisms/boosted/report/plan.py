@@ -16,18 +16,19 @@ import numpy as np
 
 from ...._execution.blocks import Grouping
 from ...._execution.later_numbers import covariate_named
+from ..designs.populations import POPULATIONS
 from ..effects import ModelChecks, check_models, private_effects
 from ..features import Group
-from ..fitting import FittedModels, fit_models
+from ..fitting import FittedModels
 from ..gate import Gate
-from ..mechanism import groups_of
+from ..mechanism import fit_for_design, groups_of
 from .baseline import private_table
 from .curves import CurveFitter, CurveRange
 from .differences import difference_pvalue, private_share_in_several
 from .overlap import private_arm_counts, private_overlap
 from .panels import Curve, Name, Panels, SubgroupTest
 from .robustness import private_sensitivity
-from ..scores import POPULATIONS, average_effect
+from ..scores import average_effect
 from ...contract import MechanismOutput
 from ...estimands import ESTIMANDS
 from ...._rows.rows import Schema
@@ -54,6 +55,11 @@ class ReportPlan:
         """Every column that the models adjust for."""
         added = [each.column for each in self.subgroups if covariate_named(self.schema, each.column) is None]
         return tuple(map(str, [*self.schema.covariates, *added]))
+
+    @property
+    def has_sensitivity(self) -> bool:
+        """Whether the estimate assumes that nothing hidden confounds the treatment. An instrument's does not."""
+        return not self.schema.design.has_instrument
 
     @property
     def table_names(self) -> list[str]:
@@ -97,7 +103,7 @@ def _divide(left: float, plan: ReportPlan) -> _Shares:
     n_columns, n_curves, wanted = len(plan.subgroups), len(plan.curves), _Shares()
     thinning = _MOST_FULL_EXTRAS / max(n_columns + n_curves, _MOST_FULL_EXTRAS)
     wanted = wanted._replace(subgroup_column=thinning * wanted.subgroup_column, curve=thinning * wanted.curve)
-    times = _Shares(1, bool(plan.table_names), 1, 1, n_columns, n_curves, 1)
+    times = _Shares(1, bool(plan.table_names), 1, 1, n_columns, n_curves, plan.has_sensitivity)
     return _Shares(*(np.array(wanted) * left / np.dot(wanted, times)).tolist())
 
 
@@ -139,7 +145,7 @@ def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> Re
     population, accounts = POPULATIONS.get(plan.estimand, POPULATIONS["ate"]), _Accounts(gate)
 
     with accounts.part("Models"):
-        models = fit_models(gate, plan.schema, grouped, rng, budget=_MODELS_BUDGET)
+        models = fit_for_design(gate, plan.schema, grouped, rng, budget=_MODELS_BUDGET)
         checks = check_models(gate, models)
     shares = _divide(gate.left, plan)
     with accounts.part("Effect"):
@@ -161,8 +167,12 @@ def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> Re
         with accounts.part(f"Curve along {column}"):
             along = CurveRange(plan.schema.numeric.index(covariate_named(plan.schema, column)), low, high)
             curves.append(Curve(storable(column), fitter.curve(along, shares.curve)))
-    with accounts.part("Hidden confounding"):
-        sensitivity = private_sensitivity(gate, models, plan.estimand, population, effect, gate.left)
+    sensitivity = None
+    if plan.has_sensitivity:
+        with accounts.part("Hidden confounding"):
+            sensitivity = private_sensitivity(
+                gate, models, plan.estimand, population, effect, shares.sensitivity
+            )
 
     tests, spent = tuple(test for _, test in subgroups), tuple(line for line in accounts.lines if line[1])
     panels = Panels(arms, table, overlap, tests, tuple(curves), sensitivity, spent)

@@ -14,13 +14,14 @@ import numpy as np
 
 from ...._arrays import Floats
 from ...._execution.blocks import Block
+from ..designs.populations import Population
 from ..fitting import FittedModels, outcome_of
 from ..gate import Gate
 from ..mean import Reach, private_totals
 from .panels import Sensitivity
 from .vectors import private_sums, row_weights
 from ..scales import RowValues
-from ..scores import Population, score_parts, score_reach
+from ..scores import average_effect, score_parts, score_reach
 from ...contract import MechanismOutput
 from ...estimands import ESTIMANDS
 
@@ -47,17 +48,15 @@ def _own_prediction(models: FittedModels, block: Block) -> Floats:
 
 
 def _squared_residual(models: FittedModels, block: Block) -> Floats:
-    return row_weights(block) * (outcome_of(block) - _own_prediction(models, block)) ** 2
+    return (outcome_of(block) - _own_prediction(models, block)) ** 2
 
 
 def _squared_deviation(centre: float, block: Block) -> Floats:
-    return row_weights(block) * (outcome_of(block) - centre) ** 2
+    return (outcome_of(block) - centre) ** 2
 
 
 def _membership(models: FittedModels, population: Population, block: Block) -> Floats:
-    parts = score_parts(models, block)
-    slope = population.slope(parts.propensity)
-    return population.weight(parts.propensity) + slope * (parts.treatment - parts.propensity)
+    return average_effect(models, population).denominator(block)
 
 
 def _squared_weight(models: FittedModels, population: Population, block: Block) -> Floats:
@@ -65,7 +64,7 @@ def _squared_weight(models: FittedModels, population: Population, block: Block) 
     control = population.weight(propensity) / (1 - propensity) / models.chance_observed(0, block)
     treated = population.weight(propensity) / propensity / models.chance_observed(1, block)
     own = np.select([block.rows.a == 0, block.rows.a == 1], [control, treated], 0)
-    return row_weights(block) * (2 * _membership(models, population, block) * (control + treated) - own**2)
+    return 2 * _membership(models, population, block) * (control + treated) - own**2
 
 
 def _counts_and_level(models: FittedModels, population: Population, block: Block) -> Floats:
@@ -78,7 +77,7 @@ def _counts_and_level(models: FittedModels, population: Population, block: Block
 def _control_risk(models: FittedModels, population: Population, block: Block) -> Floats:
     parts = score_parts(models, block)
     predicted = _membership(models, population, block) * parts.means[0]
-    return row_weights(block) * (predicted + population.weight(parts.propensity) * parts.corrections[0])
+    return predicted + population.weight(parts.propensity) * parts.corrections[0]
 
 
 _LEVEL_UNIT = 3  # residuals; it keeps the level's entry about as large as the counts'

@@ -18,6 +18,7 @@ import numpy as np
 from ...._arrays import Floats, Integers
 from ...._execution.blocks import Block
 from ..gate import FIXED_POINT, Counts, Gate, Query, fixed
+from ..lens import full_weights
 
 RowVectors: TypeAlias = Callable[[Block], Floats]  # rows by entries, each row from that row alone
 
@@ -118,5 +119,4 @@ def private_sums(
 
 def row_weights(block: Block) -> Floats:
     """Each row's survey weight, or 1. It is 0 for a row without a treatment."""
-    weight = getattr(block.rows, "survey_weight", None)
-    return np.where(block.rows.arm >= 0, 1.0 if weight is None else weight, 0.0)
+    return np.where(block.rows.arm >= 0, full_weights(block), 0.0)
