@@ -233,6 +233,7 @@ def pension(folder: Path, rngs: list[Generator]) -> Figures:
         theirs, their_se = _doubleml_curve(fitted, table["inc"], curve["value"])
         gaps = np.abs(curve["estimate"] - theirs) / their_se
         their_value = float(fitted.sensitivity_analysis().sensitivity_params["rv"][0])
+        assert found.sensitivity is not None
         runs.append(
             {
                 "effect": found.effect.estimate,

@@ -6,7 +6,6 @@
 __all__ = ['report']
 
 # %% ../../nbs/theory/analysis/report.ipynb #62efe6fd
-import math
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import asdict
@@ -196,7 +195,8 @@ def report(
     with open_gate(deal(settings.entropy), noise, request.zeta, settings) as gate:
         output = private_report(gate, plan, public_randomness(settings))
 
-    fields = release_fields(study, request, describe(mechanism)) | {"covariates": plan.covariate_names}
+    fields = release_fields(study, request, describe(mechanism))
+    fields["covariates"] = plan.covariate_names
 
     def release(noisy: MechanismOutput, subgroup: Any = None) -> Release:
         return Release(**asdict(noisy), **fields, private=is_private(asked), subgroup=subgroup)

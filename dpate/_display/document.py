@@ -143,10 +143,8 @@ class Picture:
         from matplotlib import rc_context
         from matplotlib.figure import Figure
 
-        image, settings = (
-            io.BytesIO(),
-            {"svg.fonttype": "path", "svg.hashsalt": "dpate", "text.usetex": False},
-        )
+        image = io.BytesIO()
+        settings: Any = {"svg.fonttype": "path", "svg.hashsalt": "dpate", "text.usetex": False}
         with rc_context(settings), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the table beside it has the name
             figure = Figure(self.size, layout="constrained")

@@ -199,7 +199,10 @@ def test_survey_weights_act_as_copies_of_the_rows():
     weighted, copied = (dpate.report(study, curves={"x": (-1, 1)}, **EXACT) for study in studies)
     columns = ["treated", "control", "smd_before"]
     np.testing.assert_allclose(weighted.table[columns], copied.table[columns], atol=2e-3)
-    np.testing.assert_allclose(weighted.curves["x"]["estimate"], copied.curves["x"]["estimate"], atol=0.12)
+    ours, theirs = weighted.curves["x"], copied.curves["x"]
+    assert (
+        np.abs(ours["estimate"] - np.interp(ours["value"], theirs["value"], theirs["estimate"])).mean() < 0.08
+    )
     assert weighted.sensitivity.robustness_value == pytest.approx(
         copied.sensitivity.robustness_value, rel=0.1
     )

@@ -154,7 +154,7 @@ SPOILERS = {
     "empty": (lambda p: p.write_bytes(b""), "not a dpate ledger"),
     "text": (lambda p: p.write_text("a,b\n1,2\n"), "not a dpate ledger"),
     "foreign": (lambda p: (p.unlink(), sql(p, "PRAGMA journal_mode=WAL; CREATE TABLE t (x)")), "not a dpate"),
-    "newer": (lambda p: sql(p, "PRAGMA user_version = 2"), "newer dpate.*Upgrade"),
+    "newer": (lambda p: sql(p, "PRAGMA user_version = 3"), "newer dpate.*Upgrade"),
     "cut short": (lambda p: p.write_bytes(p.read_bytes()[:-4096]), "damaged"),
     "lost entry": (lambda p: sql(p, "DELETE FROM entries WHERE id = 3"), "damaged"),
     "lost table": (lambda p: sql(p, "DROP TABLE entries"), "damaged"),

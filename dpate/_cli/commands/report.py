@@ -75,7 +75,8 @@ def _run(args: Namespace) -> None:
     check_outputs(args)
     check_report_output(args)
     panels = {flag: _by_column(flag, getattr(args, flag) or []) for flag in ("subgroups", "curves", "levels")}
-    arguments = arguments_for(dpate.report, args) | panels | {"progress": progress_from(args)}
+    arguments = arguments_for(dpate.report, args)
+    arguments.update(panels, progress=progress_from(args))
     if args.ledger is not None:
         arguments["ledger"] = open_ledger(args.ledger)
     study = study_from(args, later_columns=[column for panel in panels.values() for column in panel])

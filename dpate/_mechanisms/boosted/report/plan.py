@@ -58,7 +58,7 @@ class ReportPlan:
 
     @property
     def has_sensitivity(self) -> bool:
-        """Whether the estimate assumes that nothing hidden confounds the treatment. An instrument's does not."""
+        """Whether the estimate assumes no hidden confounding, which an instrument's does not."""
         return not self.schema.design.has_instrument
 
     @property
