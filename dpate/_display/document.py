@@ -177,7 +177,8 @@ th, td { padding: 0.2em 1em 0.2em 0; }
 .columns tr:first-child { border-bottom-color: #555; }
 .columns td + td { white-space: nowrap; }
 .columns td:first-child { overflow-wrap: anywhere; }
-tr, img, .columns { break-inside: avoid; }
+tr, img, table { break-inside: avoid; }
+h2 + p { break-after: avoid; }
 @media screen and (max-width: 34em) {
   .details th, .details td { display: block; padding: 0; }
   .details td { margin-bottom: 0.5em; }
