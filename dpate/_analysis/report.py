@@ -62,6 +62,9 @@ def _by_column(study: Study, argument: str, given: Any) -> dict[Hashable, Any]:
         raise ValueError(f"{argument} names a column twice, ignoring case and spaces. Give each once.")
     for name in given:
         check_known_before_treatment(study, name)
+        for role in ("person", "weights") if argument == "curves" else ():
+            if (column := getattr(study._layout, role)) is not None and caseless(column) == caseless(name):
+                raise ValueError(f"Column {name!r} is the study's {role}=. Draw curves along covariates.")
     return dict(given)
 
 

@@ -223,3 +223,19 @@ def test_an_instruments_report_compares_its_two_arms():
     assert dpate.Report.from_json(found.to_json()) == found and sum(found.budget.values()) == pytest.approx(1)
     with pytest.raises(ValueError, match="Give subgroups="):
         dpate.report(study, zeta=1, curves={"x": (-1, 1)})
+
+
+def test_a_curve_along_the_person_column_is_refused():
+    study = dpate.Study(TABLE.assign(who=TABLE.index // 2), covariates=["x"], person="who", **ROLES)
+    with pytest.raises(ValueError, match="the study's person="):
+        dpate.report(study, zeta=1, curves={"Who": (0, 100)})
+
+
+@pytest.mark.parametrize("layout", [dict(), dict(sep=";", decimal=",")])
+def test_a_curves_column_is_read_from_a_file_as_a_covariate_would_be(tmp_path, layout):
+    TABLE[:2000].round(2).to_csv(tmp_path / "study.csv", index=False, **layout)
+    studies = [
+        dpate.Study(tmp_path / "study.csv", covariates=names, **ROLES) for names in (["z"], ["z", "x"])
+    ]
+    later, listed = (dpate.report(study, zeta=1, seed=0, curves={"x": (-1, 1)}) for study in studies)
+    assert later == listed
