@@ -72,6 +72,8 @@ _WIDE_SPREAD = 1000
 def _is_far(code: float, gap: float, count: int, ends: Extremes, n_numbers: int) -> bool:
     spread = ends.high - ends.low
     is_common = count >= max(_COMMON_COUNT, _COMMON_SHARE * n_numbers)
+    if not is_common and gap * _WIDE_SPREAD < spread:
+        return False
     if count == 1 and "99" not in f"{code:.0f}":
         return False
     if code < 0 <= ends.low:

@@ -202,3 +202,13 @@ def test_what_it_cannot_do_is_refused_before_the_ledger_is_charged(tmp_path):
     assert ledger.spent == 0
     release = dpate.estimate(study_of(confounded(500)), zeta=1, ledger=ledger)
     assert release.private and ledger.releases == [release]
+
+
+def test_few_people_with_many_rows_get_an_allowance_for_their_rough_models():
+    covered = 0
+    for seed in range(10):
+        draw = DEVELOPMENT["curves"].draw([8, seed])
+        study = dpate.Study(draw.table.assign(who=np.arange(10_000) // 10), person="who", **draw.roles)
+        low, high = dpate.estimate(study, zeta=1, seed=seed).ci
+        covered += low < draw.truth < high
+    assert covered >= 7

@@ -93,11 +93,13 @@ def bias_allowance(gate: Gate, models: FittedModels, adjustment: Adjustment, siz
     budget, d = min(gate.zeta * math.sqrt(models.budget), 1.7), models.n_covariates
     m = sizes.effective * gate.size("all") / gate.size("fit") * budget
     linear, curves, planes = adjustment
+    several_rows = 1 - 1 / gate.row_cap if gate.by_person and d else 0
     return math.hypot(
         min(3 / math.sqrt(m), 0.2) * (0.4 * linear + curves + 1.5 * planes),
         min(12 * d / m, 0.7) ** 2 * linear,
         0.007 * (curves + planes),
         min(9 * math.sqrt(d) / m, 0.5) * models.residual_size,
+        min(3 * min(1300 / m, 1) / math.sqrt(m), 0.5) * several_rows * models.residual_size,
     )
 
 # %% ../../../nbs/theory/mechanisms/boosted/interval.ipynb #4043491c
