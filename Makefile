@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint export docs check-docs faults
-.PHONY: accuracy experiments targets coverage utility audit bench cluster studies stroke planning
+.PHONY: accuracy designs reports survival experiments targets coverage utility audit bench cluster studies stroke planning
 
 demo: .venv/.runtime
 	@$(BIN)/dpate demo
@@ -37,13 +37,16 @@ experiments: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-accuracy: .venv/.dev
-	$(BIN)/python -m benchmarks.accuracy $(if $(DATA),"$(DATA)") $(ARGS)
+accuracy survival: .venv/.dev
+	$(BIN)/python -m benchmarks.$@ $(if $(DATA),"$(DATA)") $(ARGS)
+
+designs: .venv/.dev
+	$(BIN)/python -m benchmarks.designs $(if $(DATA),--data "$(DATA)") $(ARGS)
 
 targets coverage utility audit cluster: .venv/.dev
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
-studies stroke planning: .venv/.dev
+studies stroke planning reports: .venv/.dev
 	$(if $(DATA),,$(error Name the folder that holds the studies' CSV files: make $@ DATA=FOLDER))
 	$(BIN)/python -m benchmarks.$@ "$(DATA)" $(ARGS)
 

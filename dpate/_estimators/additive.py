@@ -87,7 +87,20 @@ class AdditiveRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return np.where(shape[:, None] > 1, z > cuts[:, None], np.where(shape[:, None] == 1, z * z, z))
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Choose the terms and fit them by least squares."""
+        """Choose the terms and fit them by least squares.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates, as finite numbers, with one row for each person.
+        y : array
+            The outcome of each row.
+
+        Returns
+        -------
+        AdditiveRegressor
+            This model, now fitted.
+        """
         x, y = self._checked(X, reset=True), np.asarray(y, dtype=float).ravel()
         if len(y) != len(x) or not np.isfinite(y).all():
             raise ValueError("y must have one finite number for each row of X.")
@@ -109,7 +122,18 @@ class AdditiveRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Floats:
-        """The fitted sum, for each row."""
+        """Predict the outcome from the fitted terms.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates, in the same columns as were given to `fit`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The prediction for each row.
+        """
         if not hasattr(self, "n_features_in_"):
             raise NotFittedError("Call fit before predict.")
         x = self._checked(X, reset=False)

@@ -22,7 +22,18 @@ class _Estimator:
     """What the estimators share: scikit-learn's way to list their arguments, on which `clone` relies."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The estimator's arguments by name and, with `deep`, those of its models as `model__name`."""
+        """The estimator's arguments, as scikit-learn's `clone` asks for them.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Whether to include the arguments of its models, under names such as `outcome_model__alpha`.
+
+        Returns
+        -------
+        dict
+            Each argument's value, by its name.
+        """
         parameters = dict(vars(self))
         for name, model in vars(self).items():
             if deep and hasattr(model, "get_params") and not isinstance(model, type):
