@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 from scipy.stats import iqr
 
@@ -41,8 +42,8 @@ GUESSES = {
     "nonlinear": Guess(0.22, 0.5, 0.3, 0.65),
 }
 QUICK = ("NHEFS", "Birth weight", "401(k)", "low_overlap", "alzheimer_like")  # get more runs and more methods
-EVERYWHERE = [("Adaptive", 1.0), ("Not private", math.inf)]
-WHERE_QUICK = [("Adaptive", 0.5), ("Adaptive", 2.0), ("Ensemble GFormula", 1.0)]
+EVERYWHERE = [("Boosted", 1.0), ("Adaptive", 1.0), ("Not private", math.inf)]
+WHERE_QUICK = [("Boosted", 0.5), ("Adaptive", 0.5), ("Adaptive", 2.0), ("Ensemble GFormula", 1.0)]
 
 
 def methods(case: str) -> list[tuple[str, float]]:
@@ -59,9 +60,11 @@ def simulate(folder: Path, case: str, run: int) -> dict[str, float]:
     study, estimates = draw(folder, case, run), {}
     for method, zeta in methods(case):
         paper: dict[str, Any] = {"mechanism": dpate.Ensemble(), "estimator": dpate.GFormula()}
-        options = paper if "Ensemble" in method else {"mechanism": dpate.Adaptive()}
+        own = {"mechanism": dpate.Boosted() if method == "Boosted" else dpate.Adaptive()}
+        options = paper if "Ensemble" in method else own
         release = dpate.estimate(study, zeta=zeta, seed=run, **options)
         estimates[f"{method} {zeta:g}"] = release.estimate
+        estimates[f"{method} {zeta:g} width"] = float(np.ptp(release.ci or (0, 0)))
     return estimates
 
 
@@ -77,11 +80,12 @@ def compare(folder: Path, runs: pd.DataFrame) -> pd.DataFrame:
         bare = {name: guess[name] for name in ("outcome_sd", "treated_share")}
         for method, zeta in methods(case):
             estimates = runs.loc[runs["case"] == case, f"{method} {zeta:g}"]
-            full, rough = (plan(zeta=zeta, **given).methods[method].se for given in (guess, bare))
+            full, rough = (plan(zeta=zeta, **given).methods[method] for given in (guess, bare))
             lines.append(
                 {"case": case, "n": known.n, **guess, "method": method, "zeta": zeta, "runs": len(estimates)}
                 | {"real": estimates.std(), "typical": iqr(estimates, scale="normal")}
-                | {"forecast": full, "bare": rough}
+                | {"forecast": full.se, "bare": rough.se, "forecast_width": full.width}
+                | {"real_width": runs.loc[runs["case"] == case, f"{method} {zeta:g} width"].median()}
             )
     return pd.DataFrame(lines).set_index("case")
 

@@ -17,6 +17,7 @@ from dpate._analysis.balance import (
     area_under_curve,
     balance,
     boosted_weighting,
+    compared_rows,
     missing_cells,
     propensities,
 )
@@ -30,6 +31,7 @@ from .._estimators.models import FoldModels
 from .._execution.tables import MemoryTable, RunSettings, grouped, quietly
 from .._mechanisms.adaptive.mechanism import Adaptive
 from .._mechanisms.boosted.mechanism import Boosted
+from .._mechanisms.combinations import DEFAULT_ESTIMAND, meant_estimand
 from .._mechanisms.contract import Mechanism, Request
 from .._privacy.gdp import budget
 from .._results.inspection import Inspection
@@ -90,7 +92,7 @@ def _setting(
     folds_follow_budget = isinstance(mechanism, Adaptive) and mechanism.n_folds is None
     boosted, at_budget = isinstance(mechanism, Boosted), f"{name} at zeta = {zeta:.4g}"
     return Setting(
-        treatment=str(layout.treatment),
+        treatment=str(layout.treatment if layout.instrument is None else layout.instrument),
         outcome=str(layout.outcome),
         outcome_bounds=layout.schema.bounds,
         propensity_model=at_budget if boosted else model.removeprefix("propensity: "),
@@ -130,7 +132,7 @@ def inspect(
     """Check overlap, balance, clipping, missing values and folds. NOT PRIVATE: for the custodian alone.
 
     It spends no budget, and choices made from it are outside the privacy guarantee. Give the arguments that
-    you will give `estimate`.
+    you will give `estimate`. With an instrument, "treated" and "control" are the instrument's two groups.
 
     Parameters
     ----------
@@ -166,7 +168,7 @@ def inspect(
     zeta = 1.0 if zeta is None and epsilon is None and delta is None else budget(zeta, epsilon, delta)
     estimator, used = choose(data, estimator, mechanism)
     check_running(seed, n_jobs, progress)
-    request = Request(estimator, "ate", zeta, level=0.95)
+    request = Request(estimator, meant_estimand(data.schema.design, DEFAULT_ESTIMAND), zeta, level=0.95)
     check_supported(describe(used), data, request)
     method, n_folds, _ = used._prepare_request(data, request)
     run = RunSettings(int(np.random.default_rng(seed).integers(2**63)), n_jobs, progress)
@@ -178,7 +180,7 @@ def inspect(
             grouped(n_folds, -(-n_folds // 32)),
         )
         one_arm, failed = data.each_fold(work, tasks, run, method.uses_builtin_models).sum(axis=0)
-    rows = data.rows.complete()
+    rows = compared_rows(data)
     if isinstance(used, Boosted):
         weighting = boosted_weighting(data, zeta, run)
     else:

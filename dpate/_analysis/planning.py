@@ -135,6 +135,7 @@ def _needs(guesses: Guesses, target: Target) -> tuple[int | None, float | None]:
     return None if rows is None else int(rows), zeta
 
 # %% ../../nbs/theory/analysis/planning.ipynb #268b5aa7
+_POOR_OVERLAP = 0.85  # the highest AUC on which the forecast was calibrated
 _AT_RISK, _ROUGH = 2, 25  # visibilities of the smaller arm below which releases are lost, or vary widely
 
 
@@ -149,6 +150,10 @@ def _boosted_notes(guesses: Guesses, expected: Precision) -> tuple[str, ...]:
         notes.append(
             "The smaller arm is small for this budget. The width will vary much from one release to the "
             "next, and this forecast is rough. It may be a third too hopeful."
+        )
+    if guesses.auc > _POOR_OVERLAP:
+        notes.append(
+            "Overlap is poor, so this forecast is rough. The real error may be up to twice as large."
         )
     if expected.bias_allowance > expected.se:
         notes.append(

@@ -156,6 +156,23 @@ def test_boosted_shows_its_own_models_and_no_folds():
     assert dpate.inspect(private, zeta=0.02).auc < found.auc - 0.02  # the planned noise is in the models
 
 
+def test_with_an_instrument_its_two_groups_are_compared():
+    frame = table().assign(z=np.arange(1000) % 4 == 0)
+    found = dpate.inspect(study(frame, instrument="z"))
+    assert (found.n_treated, found.n_control) == (250, 750) and found.auc < 0.6
+    assert "effect of z on y" in found.summary()
+
+
+def test_survey_weights_count_in_the_balance():
+    frame = table().assign(w=np.where(np.arange(1000) < 200, 3, 1))
+    weighted, repeated = (
+        study(frame, weights="w", max_weight=3),
+        study(frame.loc[frame.index.repeat(frame.w)]),
+    )
+    first, second = (dpate.inspect(each).balance["before"].to_dict() for each in (weighted, repeated))
+    assert first == pytest.approx(second, rel=1e-4)
+
+
 def test_boosteds_weights_make_up_for_missing_outcomes():
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=8000), np.arange(8000) % 2

@@ -180,6 +180,7 @@ def test_the_search_finds_the_least_round_number(start, threshold, expected):
     "options, words",
     [
         ({"treated_share": 0.03}, "forecast is rough"),
+        ({"n_covariates": 2, "auc": 0.9}, "Overlap is poor"),
         ({"treated_share": 0.001}, "whole possible range"),
         ({"n_folds": 60, "treated_share": 0.03}, "lack an arm"),
         ({"n_folds": 60, "treated_share": 0.001}, "whole possible range"),
