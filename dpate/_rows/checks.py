@@ -31,6 +31,7 @@ from dpate._rows.guards import (
     check_categories,
     check_far_codes,
     check_level_limit,
+    check_not_booleans,
     check_outcome_words,
     holds_categories,
 )
@@ -232,6 +233,8 @@ def checked_layout(layout: Layout, whole: Survey, columns: Columns, missing: Mis
             check_level_limit(column, name)
             text.append(name)
         elif is_category(columns[name]) or holds_categories(column, name):
+            if missing.of(name) and not is_category(columns[name]):
+                check_not_booleans(column, name)
             check_categories(column, name)
             text.append(name)
         else:

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import is_number
+from .._execution.quiet import quiet
 from .._execution.tables import MemoryTable, Table
 from .._files.labels import find_column
 from .._files.missing import MissingCodes, without_codes
@@ -108,7 +109,8 @@ def _later_column(
     fetch: Callable[[Hashable], pd.Series], names: Sequence[Hashable], missing: MissingCodes, name: Hashable
 ) -> pd.Series:
     found = find_column(name, names)
-    return without_codes(fetch(found), missing.of(found))
+    with quiet():
+        return without_codes(fetch(found), missing.of(found))
 
 # %% ../../nbs/internals/study/study.ipynb #5f8fdfc1
 class Study:
