@@ -64,10 +64,11 @@ class Draw(NamedTuple):
 class Case:
     description: str
     people: Callable[[Generator, int], People]
+    n: int = 10_000
     visits: int = 0  # if not 0, exits are recorded only at this many evenly spaced times
 
-    def draw(self, seed: Any, n: int = 10_000) -> Draw:
-        rng = np.random.default_rng(seed)
+    def draw(self, seed: Any, n: int | None = None) -> Draw:
+        rng, n = np.random.default_rng(seed), n or self.n
         people = self.people(rng, n)
         treated = (rng.random(n) < people.propensity).astype(int)
         times = np.array([hazard.draw(rng, n) for hazard in people.exits(treated)])
@@ -207,6 +208,7 @@ DEVELOPMENT = {
     "competing": Case("Competing events", partial(_curved, other=0.3)),
     "crossing": Case("Hazards that cross", _crossing),
     "yearly": Case("Times in whole years", partial(_curved, censored=0.6), visits=5),
+    "small": Case("Only 2,000 rows", _curved, n=2_000),
 }
 HELD_OUT = {
     "registry": Case("A registry, with competing events", _registry),

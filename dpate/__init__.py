@@ -26,8 +26,9 @@ True
 
 `print(release)` explains the result. Before you spend any budget, `plan` forecasts the precision and
 `inspect` checks the table. `subgroups` estimates an effect in each of several groups, and `report` makes all
-the tables and figures of a paper from one budget. A `Ledger` keeps releases within a total budget, and
-`meta_analysis` pools the releases of several sites. In a terminal, `dpate --help` lists the same tools.
+the tables and figures of a paper from one budget. `risk_curves` gives each arm's risk of an event over time.
+A `Ledger` keeps releases within a total budget, and `meta_analysis` pools the releases of several sites. In a
+terminal, `dpate --help` lists the same tools.
 """
 
 if _typing.TYPE_CHECKING:
@@ -39,6 +40,7 @@ if _typing.TYPE_CHECKING:
     from dpate._analysis.meta import meta_analysis as meta_analysis
     from dpate._analysis.planning import plan as plan
     from dpate._analysis.report import report as report
+    from dpate._analysis.risk_curves import risk_curves as risk_curves
     from dpate._analysis.subgroups import subgroups as subgroups
     from dpate._display.plots import plot_subgroups as plot_subgroups
     from dpate._estimators.additive import AdditiveRegressor as AdditiveRegressor
@@ -57,6 +59,7 @@ if _typing.TYPE_CHECKING:
     from dpate._results.plan import Plan as Plan
     from dpate._results.release import Release as Release
     from dpate._results.report import Report as Report
+    from dpate._results.risk_curves import RiskCurves as RiskCurves
     from dpate._study.study import Study as Study
 
 _HOMES = {
@@ -72,6 +75,8 @@ _HOMES = {
     "subgroups": "_analysis.subgroups",
     "report": "_analysis.report",
     "Report": "_results.report",
+    "risk_curves": "_analysis.risk_curves",
+    "RiskCurves": "_results.risk_curves",
     "Release": "_results.release",
     "Ledger": "_results.ledger",
     "BudgetExceeded": "_results.ledger",

@@ -26,12 +26,12 @@ from .._files.labels import caseless
 from .._mechanisms.combinations import DEFAULT_ESTIMAND, meant_estimand
 from .._mechanisms.contract import Mechanism, Request
 from .._mechanisms.description import Description
-from .._mechanisms.estimands import ESTIMANDS
+from .._mechanisms.estimands import ESTIMANDS, outcome_for
 from .._privacy.gdp import budget
 from .._privacy.noise import Noise
 from .._results.ledger import Ledger
+from .._results.publications import Publication
 from .._results.release import Release
-from .._results.report import Report
 from .._study.study import Study
 from .._study.target import read_target
 
@@ -75,7 +75,7 @@ class Receipt(NamedTuple):
     entry: int
 
 
-def record_or_warn(receipt: Receipt | None, releases: Sequence[Release | Report]) -> None:
+def record_or_warn(receipt: Receipt | None, releases: Sequence[Publication]) -> None:
     """Keep paid releases in their ledger if that is possible. This never raises."""
     if receipt is None:
         return
@@ -118,6 +118,11 @@ def checked_request(asked: ReleaseRequest) -> tuple[Mechanism, Request]:
     """The mechanism and its part of the request, with names and defaults resolved and checked."""
     table = asked.study._table
     estimand = meant_estimand(table.schema.design, asked.estimand)
+    if isinstance(estimand, str) and (estimand.lower() == "hr" or "hazard" in estimand.lower()):
+        raise ValueError(
+            "dpate gives no hazard ratio, which changes over time and compares different survivors. With "
+            "event=, use estimand='risk_ratio' or 'ate' for the risk at the horizon, or estimand='rmst'."
+        )
     check_choice("estimand", estimand := standard_spelling(estimand, ESTIMANDS), tuple(ESTIMANDS))
     level = fraction("level", asked.level, "0.95")
     target = None if asked.target is None else read_target(asked.target, asked.study)
@@ -161,6 +166,8 @@ def release_fields(study: Study, request: Request, mechanism: Description) -> di
         "weights": layout.weights,
         "max_weight": table.schema.design.max_weight,
         "instrument": layout.instrument,
+        "event": layout.event,
+        "competing": tuple(dict.fromkeys(map(str, layout.competing))),
         "target": None if request.target is None else request.target.description,
     }
 
@@ -176,7 +183,9 @@ def charge(asked: ReleaseRequest, request: Request, kind: str = "") -> Receipt |
         return None
     layout, name = asked.study._layout, ESTIMANDS[request.estimand].name
     scope = f", by {request.by}" if request.levels else ", in a target population" if request.target else ""
-    question = f"{kind}{name} of {layout.treatment} on {layout.outcome}{scope}"
+    event = None if layout.event is None else str(layout.event)
+    outcome = outcome_for(request.estimand, str(layout.outcome), layout.schema.bounds, event)
+    question = f"{kind}{name} of {layout.treatment} on {outcome.name}{scope}"
     return Receipt(ledger, ledger._charge(request.zeta, question))
 
 
@@ -205,6 +214,8 @@ MISPLACED_ARGUMENTS = {
     "propensity_model": "Models belong to the estimator: estimator=dpate.AIPW(propensity_model=model).",
     "weights": "Weights belong to the study: dpate.Study(data, weights='w', max_weight=5000, ...).",
     "instrument": "The instrument belongs to the study: dpate.Study(data, instrument='invited', ...).",
+    "event": "The event belongs to the study: dpate.Study(data, outcome='days', event='died', ...).",
+    "horizon": "The horizon is the upper bound of the study's outcome: outcome_bounds=(0, 1826).",
     "clip": "The clip belongs to the estimator: estimator=dpate.AIPW(clip=0.05).",
 }
 
@@ -248,7 +259,8 @@ def estimate(
         What to estimate. The default is "ate", the average effect. "att" and "atc" are the effects on the
         treated and on the controls, and "overlap" is the effect on those who could be in either arm. A binary
         outcome also has "risk_ratio" and "odds_ratio". A study with an instrument has only "late", the effect
-        on the compliers, which is then the default.
+        on the compliers, which is then the default. With `event=`, the outcome is whether the event came by
+        the horizon, and "rmst" gives the gain in time before the event, up to the horizon.
     target : DataFrame or path, optional
         A public table with the study's covariates, such as a census sample. The average effect is then the
         one in that population. The target's own rows get no privacy.

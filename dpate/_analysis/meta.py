@@ -17,6 +17,7 @@ from .options import POOLING_INTERVAL, POOLING_MODEL
 from .sites import Site, read_sites, shared_estimand, site_notes
 from .._arguments import Option, fraction, is_number, standard_spelling
 from .._display.pooled import SiteRow
+from .._display.published import outcome_of
 from .._mechanisms.estimands import ESTIMANDS, Estimand
 from .._results.meta import MetaAnalysis
 from .._results.release import Release
@@ -51,7 +52,7 @@ def hartung_knapp_se(estimates: "Floats", weights: "Floats") -> float:
 # %% ../../nbs/theory/analysis/meta.ipynb #2914c648
 def _possible_range(sites: Sequence[Site], estimand: Estimand) -> tuple[float, float]:
     unknown = -math.inf, math.inf
-    ranges = [estimand.possible_range(s.release.outcome_bounds) if s.release else unknown for s in sites]
+    ranges = [estimand.possible_range(outcome_of(s.release).bounds) if s.release else unknown for s in sites]
     return min(low for low, _ in ranges), max(high for _, high in ranges)
 
 

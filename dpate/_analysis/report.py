@@ -84,8 +84,6 @@ def _range(name: Hashable, given: Any) -> tuple[float, float]:
 
 
 def _check_supported(design: Design, estimand: str, has_curves: bool) -> None:
-    if design.has_event:
-        raise ValueError("A report cannot analyse a time to an event. Use dpate.estimate or dpate.subgroups.")
     if has_curves and design.has_instrument:
         raise ValueError(
             "A curve cannot be drawn with an instrument. Give subgroups= in place of the curves."

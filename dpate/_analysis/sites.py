@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from .._arguments import is_number
 from .._mechanisms.estimands import ESTIMANDS
+from .._results.publications import Publication, main_release
 from .._results.release import Release
-from .._results.report import Report, main_release
 
 # %% ../../nbs/theory/analysis/sites.ipynb #792888c5
 class Site(NamedTuple):
@@ -55,7 +55,7 @@ _LARGEST = 1e70  # the fourth power of a standard error, and of its inverse, mus
 
 
 def _site(name: str, item: Any) -> Site:
-    is_published = isinstance(item, Release | Report)
+    is_published = isinstance(item, Publication)
     site = _from_release(name, main_release(item)) if is_published else _from_pair(name, item)
     value, se = site.value, site.se
     if not (abs(value) < _LARGEST and 1 / _LARGEST < se < _LARGEST):
@@ -96,6 +96,26 @@ def read_sites(items: Any) -> list[Site]:
     return sites
 
 # %% ../../nbs/theory/analysis/sites.ipynb #17602131
+def _check_horizons(sites: Sequence[Site]) -> None:
+    """A risk by one horizon is another quantity than that by a later one, and than an ordinary outcome."""
+    horizons = {
+        None if site.release.event is None else site.release.outcome_bounds[1]: site.name
+        for site in sites
+        if site.release
+    }
+    if len(horizons) > 1 and None in horizons:
+        raise ValueError(
+            f"'{horizons[None]}' has an ordinary outcome, and other releases have a time to an event. If "
+            "they measure the same thing, give every site as an (estimate, se) pair."
+        )
+    if len(horizons) > 1:
+        found = " and ".join(f"'{name}' has {horizon:,.12g}" for horizon, name in horizons.items())
+        raise ValueError(
+            f"Different horizons cannot be pooled: {found}. Pool each horizon separately. If they are the "
+            "same time in different units, give every site as an (estimate, se) pair, in the same units."
+        )
+
+
 def shared_estimand(sites: Sequence[Site]) -> str | None:
     """The estimand that the releases share; None when there are only pairs."""
     kinds = {site.release.estimand: site.name for site in sites if site.release}
@@ -107,6 +127,7 @@ def shared_estimand(sites: Sequence[Site]) -> str | None:
             "Ratios cannot be pooled with (estimate, se) pairs, whose scale is unknown. Give every site "
             "as a pair of the log ratio and its standard error."
         )
+    _check_horizons(sites)
     return next(iter(kinds), None)
 
 # %% ../../nbs/theory/analysis/sites.ipynb #bad6e2da
@@ -118,6 +139,8 @@ def site_notes(sites: Sequence[Site]) -> tuple[str, ...]:
         "treatments": [release.treatment for _, release in releases],
         "outcomes": [release.outcome for _, release in releases],
         "outcome bounds": ["{:g} to {:g}".format(*release.outcome_bounds) for _, release in releases],
+        "events": [release.event or "none" for _, release in releases],
+        "competing events": ["some" if release.competing else "none" for _, release in releases],
         "units": [release.unit for _, release in releases],
         "subgroups": [" = ".join(release.subgroup or ["everyone"]) for _, release in releases],
     }.items():

@@ -22,6 +22,7 @@ COMMANDS = (
     "inspect",
     "estimate",
     "report",
+    "risk-curves",
     "meta",
     "ledger",
 )

@@ -172,7 +172,7 @@ def _draw_curve(report: Reported, curve: Curve, ax: "Axes") -> None:
         grey = ax.fill_between(values, 0, 1, is_grey.tolist(), color="0.9", transform=whole_height, zorder=0)
         key["Too few rows"] = grey
     ax.set_xlim(values[0], values[-1])
-    ax.set_ylabel(f"effect on {short(effect.outcome, 22)}", parse_math=False)
+    ax.set_ylabel(f"effect on {short(effect.event or effect.outcome, 22)}", parse_math=False)
     title = f"{ESTIMANDS[effect.estimand].name.capitalize()} by {short(curve.column)}"
     is_noise = bool(noise.any()) and curve.is_mostly_noise
     _caption(ax, report, f"{title}, with {percent(effect.level)} band", short(curve.column), is_noise)

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .drawing import BLUE, ORANGE, PINK, axes_for, caption, forest, short
-from .published import Published, says_nothing
+from .published import Published, outcome_of, says_nothing
 from .text import percent, rounder
 from .._mechanisms.estimands import ESTIMANDS
 
@@ -92,7 +92,8 @@ def _draw(ax: "Axes", names: Sequence[str], releases: Sequence[Published]) -> No
 
 def _caption(ax: "Axes", releases: Sequence[Published], scope: str) -> None:
     first, private = releases[0], all(r.private for r in releases)
-    title = f"Effect of {short(first.treatment)} on {short(first.outcome)}{scope}"
+    outcome = short(first.outcome) if first.event is None else short(outcome_of(first).name, most=72)
+    title = f"Effect of {short(first.treatment)} on {outcome}{scope}"
     if private and len({r.zeta for r in releases}) == 1:
         title += f" (zeta = {first.zeta:.4g})"
     interval = f", with {percent(first.level)} interval" * any(r.ci for r in releases)
@@ -123,7 +124,7 @@ def _named(releases: Any) -> list[tuple[str, Published]]:
             )
     if not items:
         raise ValueError("There are no releases to plot. Give what dpate.subgroups returned.")
-    for what in ("estimand", "level", "treatment", "outcome"):
+    for what in ("estimand", "level", "treatment", "outcome", "event"):
         if len(found := dict.fromkeys(repr(getattr(item, what)) for item in items)) > 1:
             raise ValueError(
                 f"The releases differ in {what} ({', '.join(found)}). Plot each kind on its own axes."

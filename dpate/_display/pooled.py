@@ -16,7 +16,7 @@ from scipy.special import chdtrc
 from .document import Columns, Details, Document
 from .drawing import BLUE, RED, axes_for, caption, forest, short
 from .prose import ALLOWANCE_MEANING, privacy_tag
-from .published import Published
+from .published import Published, outcome_of
 from .text import percent, plain, rounder
 from .._mechanisms.estimands import ESTIMANDS
 
@@ -78,7 +78,11 @@ def _is_ratio(result: Pooled) -> bool:
 
 def _effect(result: Pooled) -> str:
     first = next((site.release for site in result._sites if site.release), None)
-    return f"{ESTIMANDS[first.estimand].name} ({first.treatment} on {first.outcome})" if first else "effect"
+    return (
+        f"{ESTIMANDS[first.estimand].name} ({first.treatment} on {outcome_of(first).name})"
+        if first
+        else "effect"
+    )
 
 
 def _uncertainty(result: Pooled) -> list[tuple[str, str]]:

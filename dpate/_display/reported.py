@@ -24,7 +24,7 @@ from dpate._display.panel_plots import (
     table_is_mostly_noise,
 )
 from .prose import methods, release_document
-from .published import Published, says_nothing
+from .published import Published, outcome_of, says_nothing
 from .text import percent, rounder
 from .._mechanisms.boosted.report.panels import BALANCED, Curve, SubgroupTest, TableRow
 
@@ -217,7 +217,7 @@ def _confounding(report: Reported) -> Iterator[Block]:
         ("Robustness value", *(f"{share:.1%}" for share in shares)),
     ]
     yield Columns(rows, "<>>>")
-    is_approximate = report.effect.outcome_bounds != (0, 1)
+    is_approximate = outcome_of(report.effect).bounds != (0, 1) or report.effect.estimand == "rmst"
     yield Paragraph(
         "To explain the estimate away, an unmeasured confounder would need a risk ratio of "
         f"{found.e_value:,.2f} with both the treatment and the outcome (the E-value"

@@ -38,6 +38,17 @@ def meant_estimand(design: Design, estimand: str) -> str:
 def check_combination(design: Design, request: Request) -> None:
     """Refuse an estimand that the study's design cannot give."""
     estimand = request.estimand
+    if design.has_event and (design.has_instrument or request.target is not None):
+        other = "instrument" if design.has_instrument else "target"
+        raise ValueError(
+            f"A time to an event cannot be combined with {other}=. Leave out {other}=, or, if nobody is "
+            "censored before the horizon, use whether the event came by then as a binary outcome."
+        )
+    if estimand == "rmst" and not design.has_event:
+        raise ValueError(
+            "estimand='rmst' needs a time to an event. Use the follow-up time as the outcome, and say how "
+            "it ended: Study(..., event=..., outcome_bounds=(0, horizon))."
+        )
     if design.has_instrument and request.target is not None:
         raise ValueError(
             "An instrument gives the effect among the study's compliers, which cannot be carried to a "

@@ -26,9 +26,11 @@ from .._display.document import Document
 from .._display.statement import rounded_down, statement_document
 from .._display.text import DELTA
 from .._privacy.gdp import budget, compose, epsilon_of
+from .publications import Publication, main_release, published_from
 from .release import Release, load_json
-from .report import Report, main_release, published_from
+from .report import Report
 from .result import Result
+from .risk_curves import RiskCurves
 
 # %% ../../nbs/internals/results/ledger.ipynb #a55051f6
 _ROUNDING = Fraction(1, 2**50)
@@ -68,11 +70,11 @@ class Entry(NamedTuple):
     description: str
     stored: str = "[]"
 
-    def results(self) -> tuple[Release | Report, ...]:
+    def results(self) -> tuple[Publication, ...]:
         return tuple(published_from(load_json(text)) for text in json.loads(self.stored))
 
     def releases(self) -> tuple[Release, ...]:
-        """The results, with a report's main effect in place of the report."""
+        """The results, with the main effect in place of a report or of risk curves."""
         return tuple(map(main_release, self.results()))
 
 
@@ -252,6 +254,7 @@ class Statement(Result):
             {"entry": entry.id, "time": entry.time, "zeta": entry.zeta, "description": entry.description}
             | {"releases": [release._stored() for release in entry.releases()]}
             | {"reports": [each._stored() for each in entry.results() if isinstance(each, Report)]}
+            | {"risk_curves": [each._stored() for each in entry.results() if isinstance(each, RiskCurves)]}
             for entry in self.entries
         ]
         return content
@@ -288,8 +291,8 @@ def _overdraft(path: Path, total: float, left: float, zeta: float) -> BudgetExce
 class Ledger:
     """A total privacy budget in a SQLite file, with every release that was charged to it.
 
-    Give it to `estimate`, `subgroups` or `report` as `ledger=`. A release that would overspend is refused
-    before anything is computed.
+    Give it to `estimate`, `subgroups`, `report` or `risk_curves` as `ledger=`. A release that would
+    overspend is refused before anything is computed.
 
     Parameters
     ----------
@@ -356,7 +359,7 @@ class Ledger:
 
     @property
     def releases(self) -> list[Release]:
-        """Every recorded release, and every report's main effect, oldest first. Reading costs nothing."""
+        """Every release, and the main effect of each other result, oldest first. Reading costs nothing."""
         return [release for entry in self._state()[1] for release in entry.releases()]
 
     @property
@@ -375,7 +378,7 @@ class Ledger:
         Returns
         -------
         list
-            One `Release`, several for subgroups, or one `Report`.
+            One `Release`, several for subgroups, one `Report` or one `RiskCurves`.
         """
         releases = list(_find(self._state()[1], entry).results())
         if not releases:
@@ -430,13 +433,13 @@ class Ledger:
             entries.append(Entry(len(entries) + 1, now, zeta, description.encode(errors="replace").decode()))
         return len(entries)
 
-    def _record(self, entry: int, releases: Sequence[Release | Report]) -> None:
-        """Keep the releases, or the report, that an entry paid for."""
+    def _record(self, entry: int, releases: Sequence[Publication]) -> None:
+        """Keep the results that an entry paid for."""
         if not all(release.private for release in releases):
             raise ValueError("A release that is not private cannot be recorded in a ledger.")
         stored = json.dumps([release.to_json() for release in releases])
-        has_report = any(isinstance(each, Report) for each in releases)
-        version = _VERSION_WITH_REPORTS if has_report else _FIRST_VERSION
+        only_releases = all(isinstance(each, Release) for each in releases)
+        version = _FIRST_VERSION if only_releases else _VERSION_WITH_REPORTS
         with _transaction(self._path, write=True, version=version) as (_, entries):
             paid = _find(entries, entry)
             if paid.releases() or any(release.zeta > paid.zeta for release in releases):

@@ -10,7 +10,7 @@ import math
 
 from scipy.special import ndtr, ndtri, stdtr, stdtridf
 
-from .._display.published import Published
+from .._display.published import Published, outcome_of
 from .._mechanisms.estimands import ESTIMANDS
 
 # %% ../../nbs/internals/results/pvalue.ipynb #8d753cf0
@@ -29,7 +29,7 @@ def p_value(release: Published) -> float | None:
     if release.ci is None:
         return None
     estimand, alpha, (low, high) = ESTIMANDS[release.estimand], 1 - release.level, release.ci
-    lowest, highest = estimand.possible_range(release.outcome_bounds)
+    lowest, highest = estimand.possible_range(outcome_of(release).bounds)
     limit, edge = (low, lowest) if release.estimate > estimand.null else (high, highest)
     centre = estimand.to_linear(release.estimate)
     reach = abs(estimand.to_linear(limit) - centre)

@@ -20,6 +20,7 @@ from .._mechanisms.catalogue import MECHANISMS
 from .._mechanisms.estimands import ESTIMANDS
 from .._privacy.gdp import epsilon_of
 from .pvalue import p_value
+from .records import check_version, damaged
 from .result import Result
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # %% ../../nbs/internals/results/release.ipynb #e5ceb816
-FORMAT, VERSION = "dpate.release", 2
+FORMAT, VERSION = "dpate.release", 3
 
 
 # The columns of `to_frame`, and their types.
@@ -37,7 +38,9 @@ _COLUMNS: dict[str, Any] = {
     **dict.fromkeys(["noise_sd", "bias_allowance", "zeta"], float),
     "private": bool,
     "n": "int64",
-    **dict.fromkeys(["unit", "weights", "instrument", "target", "estimator", "mechanism", "notes"], "string"),
+    **dict.fromkeys(["unit", "weights", "instrument", "target", "event"], "string"),
+    "horizon": float,
+    **dict.fromkeys(["estimator", "mechanism", "notes"], "string"),
 }
 
 
@@ -76,6 +79,9 @@ class Release(Result):
         Cautions for the reader.
     weights, max_weight, instrument, target
         The study's design, or None for what it lacks. `target` describes the public table.
+    event, competing
+        For a time to an event, its column and the codes of competing events. The horizon is then the upper
+        end of `outcome_bounds`.
 
     Examples
     --------
@@ -117,11 +123,13 @@ class Release(Result):
     max_weight: float | None = None
     instrument: str | None = None
     target: str | None = None
+    event: str | None = None
+    competing: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for field in fields(self):
             object.__setattr__(self, field.name, _builtin(getattr(self, field.name)))
-        for name in ("treatment", "outcome", "weights", "instrument"):  # a frame's columns may be numbered
+        for name in ("treatment", "outcome", "weights", "instrument", "event"):  # they may be numbered
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, str(getattr(self, name)))
         for name in ("covariates", "subgroup"):
@@ -197,6 +205,7 @@ class Release(Result):
 
         (by, subgroup), (low, high) = self.subgroup or (None, None), self.ci or (None, None)
         derived = {"by": by, "subgroup": subgroup, "ci_low": low, "ci_high": high, "pvalue": self.pvalue}
+        derived["horizon"] = None if self.event is None else self.outcome_bounds[1]
         values = self._content() | derived | {"notes": " ".join(self.notes)}
         return pd.DataFrame({name: pd.Series([values[name]], dtype=kind) for name, kind in _COLUMNS.items()})
 
@@ -295,15 +304,14 @@ _READERS: dict[str, _Reader] = {
     "max_weight": _optional(_number(lambda x: 0 < x < math.inf)),
     "instrument": _optional(_text),
     "target": _optional(_text),
+    "event": _optional(_text),
+    "competing": _several(_text),
 }
 # A release from before a field was added keeps that field's default.
 _ADDED_IN_VERSION = dict.fromkeys(["bias_allowance", "weights", "max_weight", "instrument", "target"], 2)
+_ADDED_IN_VERSION |= dict.fromkeys(["event", "competing"], 3)
 
 # %% ../../nbs/internals/results/release.ipynb #97314fdd
-def _damaged(cause: str) -> ValueError:
-    return ValueError(f"This release is damaged: {cause}. Get a fresh copy from whoever made it.")
-
-
 def _refused(name: str, value: Any) -> ValueError:
     cause = f"the field {name!r} cannot be {value!r:.60}"
     if name in ("estimand", "mechanism") and isinstance(value, str):
@@ -311,7 +319,7 @@ def _refused(name: str, value: Any) -> ValueError:
             f"This release cannot be read: {cause}. It is probably from a newer dpate, which knows that "
             f"{name}. Upgrade dpate to open it."
         )
-    return _damaged(cause)
+    return damaged("release", cause)
 
 
 def _check_format(content: Any) -> None:
@@ -324,14 +332,7 @@ def _check_format(content: Any) -> None:
             f'This is not a release: it lacks "format": "{FORMAT}". Give the text that Release.to_json() '
             "or `dpate estimate --json` wrote."
         )
-    version = content.get("version")
-    if type(version) is not int or version < 1:
-        raise _damaged("it has no valid format version")
-    if version > VERSION:
-        raise ValueError(
-            f"This release has format version {version}, from a newer dpate; this one reads up to version "
-            f"{VERSION}. Upgrade dpate to open it."
-        )
+    check_version(content, VERSION, "release")
 
 
 def release_from(content: Any) -> Release:
@@ -342,13 +343,13 @@ def release_from(content: Any) -> Release:
         if name not in content and content["version"] < _ADDED_IN_VERSION.get(name, 1):
             continue
         if name not in content:
-            raise _damaged(f"the field {name!r} is missing")
+            raise damaged("release", f"the field {name!r} is missing")
         try:
             values[name] = read(content[name])
         except (ValueError, OverflowError):
             raise _refused(name, content[name]) from None
     if values["private"] and math.isinf(values["zeta"]):
-        raise _damaged("it claims to be private with an infinite zeta")
+        raise damaged("release", "it claims to be private with an infinite zeta")
     if (values.get("weights") is None) != (values.get("max_weight") is None):
-        raise _damaged("it has only one of the fields 'weights' and 'max_weight'")
+        raise damaged("release", "it has only one of the fields 'weights' and 'max_weight'")
     return Release(**values)

@@ -89,17 +89,18 @@ def test_poor_overlap_suggests_the_overlap_weighted_effect():
 
 
 SMALL = draw("instrument", seed=0, n=600).frame.assign(
-    w=lambda t: 1 + t.index % 3, y=lambda t: 1 * (t.y > 0.5)
+    w=lambda t: 1 + t.index % 3, y=lambda t: 1 * (t.y > 0.5), time=lambda t: t.index % 7 / 4
 )
 CENSUS = draw("target", seed=0, n=600).target
 ROLES = {"treatment": "a", "outcome": "y", "outcome_bounds": (0, 1), "covariates": ["x0"]}
 STUDY_ARGUMENTS = {"weights": {"weights": "w", "max_weight": 3}, "instrument": {"instrument": "z"}}
+STUDY_ARGUMENTS["event"] = {"outcome": "time", "event": "y"}
 
 
 def release_of(design, data=SMALL, **options):
     roles = {key: value for part in design for key, value in STUDY_ARGUMENTS.get(part, {}).items()}
     options |= {"target": CENSUS} if "target" in design else {}
-    return dpate.estimate(dpate.Study(data, **ROLES, **roles), **{"zeta": 1, "seed": 0} | options)
+    return dpate.estimate(dpate.Study(data, **ROLES | roles), **{"zeta": 1, "seed": 0} | options)
 
 
 def guide_table():

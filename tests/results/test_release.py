@@ -42,6 +42,9 @@ VARIANTS = {
     "instrument": replace(
         BASE, mechanism="Boosted", estimand="late", interval="fieller", instrument="invited"
     ),
+    "event": replace(
+        BASE, mechanism="Boosted", estimand="rmst", outcome_bounds=(0, 60), event="death", competing=("2",)
+    ),
     "tiny": replace(BASE, estimate=1e-300, se=1e-301, noise_sd=1e-302, zeta=1e9),
 }
 every_variant = pytest.mark.parametrize("release", VARIANTS.values(), ids=VARIANTS)
@@ -68,6 +71,10 @@ def test_a_version_1_release_has_no_allowance_and_so_has_its_pickle():
 def test_the_version_2_sample_still_opens():
     assert Release.from_json((FORMATS / "release-v2.json").read_text()) == VARIANTS["allowance"]
     assert Release.from_json((FORMATS / "release-v2-design.json").read_text()) == VARIANTS["design"]
+
+
+def test_the_version_3_sample_still_opens():
+    assert Release.from_json((FORMATS / "release-v3.json").read_text()) == VARIANTS["event"]
 
 
 def test_an_allowance_is_worded_only_when_there_is_one():
@@ -149,7 +156,7 @@ def test_numpy_values_and_numbered_columns_become_plain():
         ('{"estimate": 1}', "not a release"),
         ("3", "not a release"),
         (f"[{TEXT}]", "list of releases"),
-        (TEXT.replace('"version": 1', '"version": 3'), "newer dpate.*Upgrade"),
+        (TEXT.replace('"version": 1', '"version": 4'), "newer dpate.*Upgrade"),
         (TEXT.replace('"version": 1', '"version": "1"'), "no valid format version"),
         (TEXT.replace('"zeta": 1.0', '"zeta": "inf"'), "private with an infinite zeta"),
         (TEXT.replace("3.21", "NaN"), "'estimate' cannot be"),
@@ -188,7 +195,8 @@ def test_any_value_in_any_field_is_refused_by_name_or_shown(name):
 @every_variant
 def test_every_view_states_the_rules_the_notes_and_the_privacy(release):
     for text in map(flowing, [release.summary(), release.methods(), release._repr_html_()]):
-        assert "outside -50 to 50" in text and "A row with no treatment" in text
+        clipping = "cut at the horizon, 60" if release.event else "outside -50 to 50"
+        assert clipping in text and "A row with no treatment" in text
         assert "A missing covariate is" in text and release.notes[0] in text
         assert ("NOT PRIVATE" in text) != release.private
     assert ("NOT PRIVATE" in repr(release)) != release.private

@@ -21,7 +21,7 @@ from dpate._cli.shared_flags import (
 # %% ../../../nbs/internals/cli/commands/ledger.ipynb #94a97d54
 def _add_flags(parser: Parser) -> None:
     parser.add_argument("path", metavar="PATH", help="the ledger's file")
-    parser.add_argument("--fetch", type=int, metavar="N", help="print the release or the report of entry N")
+    parser.add_argument("--fetch", type=int, metavar="N", help="print the result of entry N")
     add_budget(parser, "the total budget of a new ledger (--delta alone sets the delta shown)")
     add_output(parser).add_argument(
         "--methods", action="store_true", help="with --fetch, also a methods paragraph"
@@ -43,6 +43,8 @@ def _run(args: Namespace) -> None:
     elif isinstance((results := book.fetch(args.fetch))[0], dpate.Report):
         check_report_output(args)
         deliver_report(args, results[0])
+    elif isinstance(results[0], dpate.RiskCurves):
+        deliver(args, results[0], results[0].plot)
     else:
         deliver_releases(args, results)
 

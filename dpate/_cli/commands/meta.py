@@ -23,7 +23,7 @@ from dpate._cli.shared_flags import (
 # %% ../../../nbs/internals/cli/commands/meta.ipynb #85d256c1
 def _add_flags(parser: Parser) -> None:
     add = parser.add_argument
-    add("files", nargs="+", metavar="FILE", help="the JSON files of `dpate estimate` or `dpate report`")
+    add("files", nargs="+", metavar="FILE", help="the JSON files of dpate estimate, report or risk-curves")
     add_options(parser, options.POOLING_MODEL, options.POOLING_INTERVAL)
     add(
         "--weights",
@@ -40,8 +40,8 @@ _MOST_BYTES = 2**26  # far above any release; a table given by mistake may be hu
 
 
 def _read_releases(file: str) -> "list[dpate.Release]":
+    from dpate._results.publications import main_release, published_from
     from dpate._results.release import load_json
-    from dpate._results.report import main_release, published_from
 
     try:
         with Path(file).expanduser().open("rb") as opened:

@@ -88,6 +88,35 @@ class FittedModels:
         return self.bounds[1] - self.bounds[0]
 
     @property
+    def unit(self) -> float:
+        """A change in the outcome model that counts as large."""
+        return 1.0 if self.is_binary else self.residual_size
+
+    @property
+    def usual_residual(self) -> float:
+        """A residual that is to be expected. That of an event is about 1, however rare events are."""
+        return 1 if self.is_binary else 1.1 * self.residual_size
+
+    @property
+    def largest_residual(self) -> float:
+        return self.width
+
+    @property
+    def information_per_row(self) -> float:
+        """How much a row teaches the models, beside a row with an ordinary outcome."""
+        return 1.0
+
+    @property
+    def other_adjustment(self) -> float:
+        """The size of any bias that the models removed besides confounding, in the outcome's units."""
+        return 0.0
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """Notes for every release that uses these models."""
+        return ()
+
+    @property
     def slope(self) -> float:
         """About how far a unit of the outcome model moves the mean outcome."""
         risk = float(expit(self.outcome.start))
@@ -107,6 +136,10 @@ class FittedModels:
         """Each row's predicted outcome in this arm."""
         predicted = self.outcome.under(arm, block)
         return expit(predicted) if self.is_binary else predicted.clip(*self.bounds)
+
+    def own_outcome(self, block: Block) -> Floats:
+        """Each row's outcome in the arm that it is in, or NaN."""
+        return outcome_of(block)
 
     def residual(self, arm: int, block: Block) -> Floats:
         """Each row's outcome less its prediction in this arm. Only the rows of that arm are used."""
@@ -277,9 +310,9 @@ def log_odds_reach(n: int) -> float:
 class CoreBoosters:
     """The boosters of the outcome, the treatment and, if enough outcomes are missing, being observed."""
 
-    def __init__(self, bench: Workbench, schema: Schema) -> None:
+    def __init__(self, bench: Workbench, schema: Schema, outcome: Booster | None = None) -> None:
         self._bench, self._schema, sizes = bench, schema, bench.sizes
-        self.outcome = bench.outcome_booster("outcome", outcome_of, schema.bounds)
+        self.outcome = outcome or bench.outcome_booster("outcome", outcome_of, schema.bounds)
         self.treatment = bench.chance_booster(
             "treatment", treatment_of, sizes.treated_share, sizes.total, uses_arm=False
         )

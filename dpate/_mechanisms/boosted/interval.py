@@ -78,21 +78,21 @@ def private_adjustment(gate: Gate, models: FittedModels, share: float) -> Adjust
     if not (parts := _parts(models)):
         return Adjustment()
     (controls, treated), sizes = np.maximum(models.sizes.observed, 1), models.sizes
-    unit, slope = 1.0 if models.is_binary else models.residual_size, models.slope
-    radius = 2 * math.sqrt(sum(models.gains.values())) + 0.2 * unit
+    radius = 2 * math.sqrt(sum(models.gains.values())) + 0.2 * models.unit
     treated_share = treated / (treated + controls)
     noisy = gate.sum(Imbalances(list(parts.values()), radius, treated_share), share, "search")
     clear = np.sqrt((noisy.values**2 - noisy.sd**2).clip(0))
     n_rows = sizes.effective / 4 * gate.size("search") / gate.size("fit")
-    differences = slope * clear * radius * max(treated_share, 1 - treated_share) / n_rows
+    differences = models.slope * clear * radius * max(treated_share, 1 - treated_share) / n_rows
     return Adjustment(*np.bincount([_kind(view) for view in parts], differences, 3).tolist())
 
 # %% ../../../nbs/theory/mechanisms/boosted/interval.ipynb #ddd239a1
 def bias_allowance(gate: Gate, models: FittedModels, adjustment: Adjustment, sizes: ArmSizes) -> float:
     """What an interval allows for missed confounding, among rows whose arms have these sizes."""
     budget, d = min(gate.zeta * math.sqrt(models.budget), 1.7), models.n_covariates
-    m = sizes.effective * gate.size("all") / gate.size("fit") * budget
+    m = sizes.effective * gate.size("all") / gate.size("fit") * budget * models.information_per_row
     linear, curves, planes = adjustment
+    curves += models.other_adjustment
     several_rows = 1 - 1 / gate.row_cap if gate.by_person and d else 0
     return math.hypot(
         min(3 / math.sqrt(m), 0.2) * (0.4 * linear + curves + 1.5 * planes),

@@ -25,6 +25,7 @@ from .fitting import FittedModels, fit_models
 from .gate import Gate
 from .lens import LensGate
 from .mean import Groups
+from .survival.fitting import fit_survival_models
 from ..combinations import check_combination
 from ..contract import Mechanism, MechanismOutput, PreparedRequest, Request
 from ..estimands import ESTIMANDS
@@ -78,7 +79,8 @@ def check_request(table: Table, request: Request) -> None:
             f"{_FEWEST}, and a useful private estimate about 1,000. Use a larger table."
         )
     check_combination(table.schema.design, request)
-    if (estimand := ESTIMANDS[request.estimand]).is_ratio and table.schema.bounds != (0, 1):
+    is_risk = table.schema.bounds == (0, 1) or table.schema.design.has_event
+    if (estimand := ESTIMANDS[request.estimand]).is_ratio and not is_risk:
         raise ValueError(
             f"The {estimand.name} needs a binary outcome. Use outcome_bounds=(0, 1), or estimand='ate'."
         )
@@ -91,10 +93,13 @@ def fit_for_design(
     rng: np.random.Generator,
     budget: float = 1.0,
     target: Target | None = None,
+    estimand: str = "ate",
 ) -> FittedModels:
     """Fit the models that the study's design needs. With an instrument, the gate's arm is then that."""
     if target is not None:
         return fit_target_models(gate, schema, target.rows, rng, budget)
+    if schema.design.has_event:
+        return fit_survival_models(gate, schema, groups, rng, budget, is_time=estimand == "rmst")
     fit = fit_instrument_models if schema.design.has_instrument else fit_models
     return fit(gate, schema, groups, rng, budget)
 
@@ -123,7 +128,9 @@ class Boosted(Mechanism):
         def run(settings: RunSettings, noise: Noise) -> list[MechanismOutput]:
             with open_gate(deal(settings.entropy), noise, request.zeta, settings) as gate:
                 rng = public_randomness(settings)
-                models = fit_for_design(gate, table.schema, features, rng, target=request.target)
+                models = fit_for_design(
+                    gate, table.schema, features, rng, target=request.target, estimand=request.estimand
+                )
                 checks, groups = check_models(gate, models), groups_of(features[0]) if features else None
                 return private_effects(
                     gate, models, checks, request.estimand, request.level, gate.left, groups

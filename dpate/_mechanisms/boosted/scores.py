@@ -64,13 +64,13 @@ def _effect_score(models: FittedModels, population: Population, block: Block) ->
 # %% ../../../nbs/theory/mechanisms/boosted/scores.ipynb #21f96597
 def score_reach(models: FittedModels, weight: float) -> Reach:
     """The size of scores in which residuals typically get this weight."""
-    width, observed = models.width, models.sizes.observed_share
-    usual = (1 if models.is_binary else 1.1 * models.residual_size) * weight / observed
+    largest, observed = models.largest_residual, models.sizes.observed_share
+    usual = models.usual_residual * weight / observed
     least, greatest = models.treatment.limits
     least_chance = min(least, 1 - greatest) * (
         models.observation.limits[0] if models.observation else observed
     )
-    return Reach(small=usual / 32, usual=usual, most=max(width * (1 + 1 / least_chance), 2 * usual))
+    return Reach(small=usual / 32, usual=usual, most=max(largest * (1 + 1 / least_chance), 2 * usual))
 
 
 COUNT_REACH = Reach(small=1, usual=1, most=1)

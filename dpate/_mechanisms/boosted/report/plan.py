@@ -145,7 +145,9 @@ def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> Re
     population, accounts = POPULATIONS.get(plan.estimand, POPULATIONS["ate"]), _Accounts(gate)
 
     with accounts.part("Models"):
-        models = fit_for_design(gate, plan.schema, grouped, rng, budget=_MODELS_BUDGET)
+        models = fit_for_design(
+            gate, plan.schema, grouped, rng, budget=_MODELS_BUDGET, estimand=plan.estimand
+        )
         checks = check_models(gate, models)
     shares = _divide(gate.left, plan)
     with accounts.part("Effect"):

@@ -15,7 +15,7 @@ import numpy as np
 from ...._arrays import Floats
 from ...._execution.blocks import Block
 from ..designs.populations import Population
-from ..fitting import FittedModels, outcome_of
+from ..fitting import FittedModels
 from ..gate import Gate
 from ..mean import Reach, private_totals
 from .panels import Sensitivity
@@ -48,11 +48,11 @@ def _own_prediction(models: FittedModels, block: Block) -> Floats:
 
 
 def _squared_residual(models: FittedModels, block: Block) -> Floats:
-    return (outcome_of(block) - _own_prediction(models, block)) ** 2
+    return (models.own_outcome(block) - _own_prediction(models, block)) ** 2
 
 
-def _squared_deviation(centre: float, block: Block) -> Floats:
-    return (outcome_of(block) - centre) ** 2
+def _squared_deviation(models: FittedModels, centre: float, block: Block) -> Floats:
+    return (models.own_outcome(block) - centre) ** 2
 
 
 def _membership(models: FittedModels, population: Population, block: Block) -> Floats:
@@ -69,7 +69,7 @@ def _squared_weight(models: FittedModels, population: Population, block: Block) 
 
 def _counts_and_level(models: FittedModels, population: Population, block: Block) -> Floats:
     """Rows, observed rows, members of the population, and the outcome's distance from the model's start."""
-    level = (outcome_of(block) - models.outcome.start) / (_LEVEL_UNIT * models.residual_size)
+    level = (models.own_outcome(block) - models.outcome.start) / (_LEVEL_UNIT * models.residual_size)
     entries = np.ones(len(block)), block.rows.a >= 0, _membership(models, population, block)
     return np.column_stack([*entries, level * (not models.is_binary)]) * row_weights(block)[:, None]
 
@@ -103,7 +103,7 @@ def _private_ingredients(
         value = max(total.value, math.sqrt(total.noise_variance), 1e-9 * usual) / count
         return value, math.hypot(math.sqrt(total.noise_variance), value * sums.sd) / count
 
-    width, treated = models.bounds[1] - models.bounds[0], models.sizes.treated_share
+    width, treated = models.largest_residual, models.sizes.treated_share
     usual_square = 1.0 if models.is_binary else 4 * models.residual_size**2
     residual = mean(partial(_squared_residual, models), usual_square, width**2, n_observed)
 
@@ -117,7 +117,7 @@ def _private_ingredients(
         baseline = mean(partial(_control_risk, models, population), usual_weight, most_weight, n_members)
     else:
         centre = models.outcome.start + _LEVEL_UNIT * models.residual_size * sums.values[3] / n_observed
-        deviations = partial(_squared_deviation, float(np.clip(centre, *models.bounds)))
+        deviations = partial(_squared_deviation, models, float(np.clip(centre, *models.bounds)))
         baseline = mean(deviations, usual_square, width**2, n_observed)
     values = _Ingredients(effect.estimate, residual[0], weight, baseline[0])
     return values, _Ingredients(effect.noise_sd, residual[1], weight_sd, baseline[1])

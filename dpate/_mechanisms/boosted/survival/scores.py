@@ -54,9 +54,9 @@ class Increment(NamedTuple):
 
 
 def risk_increments(
-    hazards: Hazards, arm: int, block: Block, chance: Floats | float = 1.0, most_weight: float = np.inf
+    hazards: Hazards, arm: int, block: Block, first_weight: Floats | float = 1.0, most_weight: float = np.inf
 ) -> Iterator[Increment]:
-    """Each interval's step in the score. `chance` is that of being in this arm, with an outcome."""
+    """Each interval's step in the score. `first_weight` is W before any censoring, such as 1 / pi."""
     kinds, positions = hazards.grid.exits(block)
     in_arm, has_event, has_competing = block.rows.a == arm, kinds == EVENT, kinds == COMPETING_EVENT
     models = hazards.event, hazards.competing, hazards.censoring
@@ -65,7 +65,7 @@ def risk_increments(
     event_free, unexpected_exits = np.ones(len(block)), np.zeros(len(block))
     for k, censoring_so_far in enumerate(censoring_rates.cumsum()):
         uncensored = np.maximum(np.exp(-censoring_so_far * of_censoring), hazards.least_uncensored)
-        weight = in_arm * np.minimum(1 / (chance * uncensored), most_weight)
+        weight = in_arm * np.minimum(first_weight / uncensored, most_weight)
         event_rate = event_rates[k] * of_event
         rate = event_rate + competing_rates[k] * of_competing + 1e-300
         exit_chance = -np.expm1(-rate)
