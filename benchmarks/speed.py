@@ -14,7 +14,6 @@ Commands are timed whole, from the start of Python. No release has a seed, so al
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -161,21 +160,33 @@ CASES = {
 }
 
 
-def _seconds(work: Callable[[], object], repeats: int) -> float:
+def _processor_seconds() -> float:
+    """The processor time of this process, with all its threads, and of its children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def _timed(work: Callable[[], object], repeats: int) -> dict[str, float]:
+    """The median time on the clock, and in the processor, which other programs disturb far less."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = np.array([time.perf_counter(), _processor_seconds()])
         work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+        times.append([time.perf_counter(), _processor_seconds()] - start)
+    seconds, cpu_seconds = np.median(times, axis=0).tolist()
+    return {"seconds": seconds, "cpu_seconds": cpu_seconds}
+
+
+def _beside(ours: dict[str, float], peer: str, theirs: dict[str, float]) -> dict[str, Any]:
+    return {**ours, "peer": peer} | {f"peer_{name}": theirs[name] for name in theirs if name != "table_mb"}
 
 
 def _measure_here(case: Case, scale: float) -> dict[str, float]:
     case.work(case.table(1000, case.d))
     frame = case.table(max(round(case.n * scale), 1000), case.d)
-    seconds = _seconds(partial(case.work, frame), case.repeats if scale >= 1 else 1)
+    times = _timed(partial(case.work, frame), case.repeats if scale >= 1 else 1)
     peak = sum(peak_memory(process.pid) for process in [psutil.Process(), *psutil.Process().children()])
-    return {"seconds": seconds, "peak_mb": peak / 1e6, "table_mb": frame.memory_usage().sum() / 1e6}
+    return times | {"peak_mb": peak / 1e6, "table_mb": frame.memory_usage().sum() / 1e6}
 
 
 def _environment(one_thread: bool = False) -> dict[str, str]:
@@ -200,12 +211,7 @@ def _measure(name: str, scale: float) -> dict[str, float]:
 def _sides(ours: str, peers: tuple[str, ...], scale: float) -> dict[str, Any]:
     """dpate's figures, and those of the fastest of its peers."""
     peer = min(peers, key=lambda name: _measure(name, scale)["seconds"])
-    theirs = _measure(peer, scale)
-    return _measure(ours, scale) | {
-        "peer": peer.partition(" (")[0],
-        "peer_seconds": theirs["seconds"],
-        "peer_peak_mb": theirs["peak_mb"],
-    }
+    return _beside(_measure(ours, scale), peer.partition(" (")[0], _measure(peer, scale))
 
 
 _DPATE = "from dpate._cli.main import main; main()"
@@ -216,11 +222,11 @@ _WAIT_AT_EXIT = (
 
 def _command(code: str, *arguments: str, repeats: int) -> dict[str, float]:
     """The time of a whole Python program, and then, from one more run, its peak memory."""
-    seconds = _seconds(partial(_python, "-c", code, *arguments), repeats)
+    times = _timed(partial(_python, "-c", code, *arguments), repeats)
     command, pipe = [sys.executable, "-c", _WAIT_AT_EXIT + code, *arguments], subprocess.PIPE
     with subprocess.Popen(command, cwd=ROOT, env=_environment(), stdin=pipe, stdout=pipe) as program:
         assert program.stdout is not None and any(line.strip() == b"ending" for line in program.stdout)
-        return {"seconds": seconds, "peak_mb": peak_memory(program.pid) / 1e6}
+        return times | {"peak_mb": peak_memory(program.pid) / 1e6}
 
 
 def _from_csv(scale: float, line_break: bool) -> dict[str, Any]:
@@ -237,22 +243,15 @@ def _from_csv(scale: float, line_break: bool) -> dict[str, Any]:
         repeats = 3 if scale >= 1 else 1
         ours = _command(_DPATE, "estimate", path, *flags, repeats=repeats)
         theirs = _command("import sys, pandas; pandas.read_csv(sys.argv[1])", path, repeats=repeats)
-    return ours | {
-        "table_mb": frame.iloc[:, :22].memory_usage().sum() / 1e6,
-        "peer": "pandas.read_csv",
-        "peer_seconds": theirs["seconds"],
-        "peer_peak_mb": theirs["peak_mb"],
-    }
+    table_mb = frame.select_dtypes("number").memory_usage().sum() / 1e6
+    return _beside(ours | {"table_mb": table_mb}, "pandas.read_csv", theirs)
 
 
 def _help(scale: float) -> dict[str, Any]:
     command = ["-c", _DPATE, "--help"]
     slow_imports = "import sklearn.linear_model, opendp.prelude, matplotlib.pyplot"
-    return {
-        "seconds": _seconds(partial(_python, *command), repeats=5),
-        "peer": "importing the libraries",
-        "peer_seconds": _seconds(partial(_python, "-c", slow_imports), repeats=3),
-    }
+    ours, theirs = _timed(partial(_python, *command), 5), _timed(partial(_python, "-c", slow_imports), 3)
+    return _beside(ours, "importing the libraries", theirs)
 
 
 LOOPS = ("plain loop", "plain loop, one thread")

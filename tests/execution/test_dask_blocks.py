@@ -88,6 +88,22 @@ def test_releases_equal_those_in_memory(alone, small_samples, person, shares):
     assert ours == theirs
 
 
+DESIGNS = {
+    "weights": (dict(weights="w", max_weight=5, person="id"), {}),
+    "instrument": (dict(instrument="offer"), {}),
+    "target": ({}, dict(target=SMALL[ROLES["covariates"]].query("x > 0"))),
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_other_designs_equal_those_in_memory(alone, small_samples, design):
+    roles, options = DESIGNS[design]
+    frame = SMALL.assign(w=1 + SMALL.id % 4, offer=SMALL.a ^ (SMALL.index % 5 == 0))
+    studies = [Study(data, **ROLES, **roles) for data in (cut(frame), frame)]
+    ours, theirs = (dpate.estimate(study, zeta=2, seed=1, **options) for study in studies)
+    assert ours == theirs
+
+
 def test_each_step_of_a_model_is_sent_once(alone, monkeypatch):
     sizes, sum_shard = [], dask_blocks._sum_shard
 
