@@ -18,6 +18,7 @@ import pandas as pd
 from .._arrays import Floats, Integers
 from .blocks import Block, Grouping, Summable, join_blocks
 from .dask_blocks import DaskBlocks
+from .dask_csv import check_text_is_declared
 from .dask_partitions import CHANGED, Reader, guarded, stamp
 from .dask_people import Partitioned, with_people_counted
 from dpate._execution.dask_tasks import (
@@ -122,9 +123,15 @@ class DaskTable:
         """The same rows, in blocks that also say which subgroups each row is in."""
         found = [Grouping(find_column(name, list(self.frame.columns)), levels) for name, levels in groupings]
         reader = replace(self.source.reader, groupings=tuple(found))
+        check_text_is_declared(
+            self.frame, [*reader.layout.columns, *(name for name, _ in found)], person=None
+        )
         # With more columns, Dask may cut the partitions elsewhere, so they are measured afresh.
         frames = reader.frames(self.frame)
-        source = with_people_counted(guarded(frames, submit(dask.compute, _stamps(frames))), reader)
+        stamps = submit(dask.compute, _stamps(frames))
+        # New digests would accept files that had changed since they were checked. The old ones do not.
+        submit(dask.compute, (task(len, (), part.frame) for part in self.source.partitions))
+        source = with_people_counted(guarded(frames, stamps), reader)
         if sum(source.sizes) != self.n:
             raise ValueError(CHANGED)
         return source
@@ -228,6 +235,7 @@ def _whole_survey(layout: Layout, frames: list[Task]) -> Task:
 
 def open_table(frame: Any, layout: Layout, missing: MissingCodes | None = None) -> DaskTable:
     """Check a Dask DataFrame where it lies. The table's layout has the type of every covariate."""
+    check_text_is_declared(frame, layout.columns, layout.person)
     missing = missing or MissingCodes()
     frames = Reader(layout, missing).frames(frame)
     whole, *stamps = submit(dask.compute, [_whole_survey(layout, frames), *_stamps(frames)])

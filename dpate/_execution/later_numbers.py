@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
+from .quiet import quiet
 from .tables import MemoryTable, Table
 from .._files.labels import caseless, find_column
 from .._files.values import parse_numbers
@@ -51,7 +52,7 @@ def with_numbers(table: Table, names: Sequence[Hashable]) -> Table:
 
         return with_dask_numbers(cast(Any, table), added)
     schema = replace(table.schema, covariates=(*table.schema.covariates, *added))
-    numbers = np.column_stack(
-        [table.rows.numbers, *(_numbers_or_blanks(table.column(name)) for name in added)]
-    )
+    with quiet():  # converting some kinds of NaN would warn
+        columns = [_numbers_or_blanks(table.column(name)) for name in added]
+    numbers = np.column_stack([table.rows.numbers, *columns])
     return replace(table, rows=replace(table.rows, schema=schema, numbers=numbers))
