@@ -1,6 +1,6 @@
 """Release from a folder of Parquet files that is larger than the cluster's memory.
 
-    python -m benchmarks.cluster                  # about a quarter of an hour, and 20 GB of temporary disk
+    python -m benchmarks.cluster                  # about six minutes, and 12 GB of temporary disk
     python -m benchmarks.cluster --only killed    # measure the matching cases again, keep the others
     python -m benchmarks.cluster --rows 1000000 --results mine
 

@@ -1,6 +1,6 @@
 """Time dpate beside its peers. Run it on an idle machine.
 
-    python -m benchmarks.speed                            # every row: about ten minutes, and 5 GB of memory
+    python -m benchmarks.speed                            # every row: about seven minutes, and 5 GB of memory
     python -m benchmarks.speed --only nhefs               # measure the matching rows again, keep the others
     python -m benchmarks.speed --data FOLDER              # also the catheter study, from FOLDER/rhc.csv
     python -m benchmarks.speed --scale 0.02 --results mine   # a quick trial, on smaller tables
