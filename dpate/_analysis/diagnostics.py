@@ -29,13 +29,14 @@ from .._estimators.effects import FoldEffects
 from .._estimators.estimators import AIPW, Method
 from .._estimators.models import FoldModels
 from .._execution.tables import MemoryTable, RunSettings, grouped, quietly
+from .._files.values import labels
 from .._mechanisms.adaptive.mechanism import Adaptive
 from .._mechanisms.boosted.mechanism import Boosted
 from .._mechanisms.combinations import DEFAULT_ESTIMAND, meant_estimand
 from .._mechanisms.contract import Mechanism, Request
 from .._privacy.gdp import budget
 from .._results.inspection import Inspection
-from .._rows.columns import arms, labels, outcomes
+from .._rows.columns import arms, outcomes
 from .._rows.rows import Rows
 from .._study.study import Study
 

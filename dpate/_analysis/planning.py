@@ -22,7 +22,8 @@ from .._mechanisms.adaptive.mechanism import size_notes
 from .._mechanisms.boosted.description import BOOSTED
 from .._privacy.gdp import budget
 from .._results.plan import Guesses, Plan, Precision, Target
-from .._study.study import MAX_COVARIATES, check_bounds
+from .._study.roles import MAX_COVARIATES
+from .._study.study import check_bounds
 
 # %% ../../nbs/theory/analysis/planning.ipynb #0fd44013
 _FEWEST_ROWS, _MOST_ROWS = (

@@ -47,14 +47,37 @@ class Guesses:
 
 @dataclass(frozen=True)
 class Precision:
-    """What to expect from one method. `se` covers sampling and noise, and `width` is the whole interval's."""
+    """The precision to expect from one method.
+
+    Attributes
+    ----------
+    se : float
+        The standard error, from sampling and privacy noise together.
+    noise_sd : float
+        The standard deviation of the privacy noise alone.
+    width : float
+        The width of the whole confidence interval.
+    power : float or None
+        The chance of detecting the planned effect, if one was given.
+    n_folds : int
+        The number of folds that the method would use.
+    bias_allowance : float
+        The allowance for missed confounding. It is part of the width and the power, but not of `se`.
+
+    Examples
+    --------
+    >>> import dpate
+    >>> plan = dpate.plan(n=2000, zeta=1, outcome_bounds=(0, 1), outcome_sd=0.4)
+    >>> plan.methods["Not private"].noise_sd
+    0.0
+    """
 
     se: float
     noise_sd: float
     width: float
     power: float | None
     n_folds: int
-    bias_allowance: float = 0.0  # for missed confounding; it is in the width and the power, and not in `se`
+    bias_allowance: float = 0.0
 
 
 @dataclass(frozen=True)

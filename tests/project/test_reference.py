@@ -2,6 +2,8 @@
 
 import doctest
 import importlib
+import inspect
+from dataclasses import is_dataclass
 
 import matplotlib.pyplot as plt
 import pytest
@@ -71,3 +73,36 @@ def test_a_docstring_becomes_definitions_and_code_blocks():
         "An even number:",
         "```python\n>>> halve(2)\n1\n```",
     ]
+
+
+def gaps(thing):
+    """What a public docstring lacks."""
+    sections = docstrings.sections(thing)
+    if "Examples" not in sections or ">>> " not in sections["Examples"]:
+        yield "an example"
+    listed = "\n".join(sections.get(heading, "") for heading in ("Parameters", "Attributes"))
+    described = {
+        name.strip("* ") for first, _ in docstrings.entries(listed) for name in first.split(":")[0].split(",")
+    }
+    names = []
+    if is_dataclass(thing) and not reference.is_called(thing) and not described:
+        yield "Attributes"
+    if reference.is_called(thing):
+        signature = inspect.signature(thing)
+        names = list(signature.parameters)
+        if (
+            not inspect.isclass(thing)
+            and signature.return_annotation is not None
+            and "Returns" not in sections
+        ):
+            yield "Returns"
+    yield from (name for name in names if name not in {"self", *described} and not name.startswith("_"))
+
+
+def test_every_public_name_has_its_parameters_its_result_and_an_example():
+    lacking = {name: list(gaps(thing)) for name, thing in reference.public().items()}
+    for name, thing in reference.public().items():
+        for member_name, member in reference.members(thing).items():
+            if reference.is_called(member):  # a class's own example may show its methods
+                lacking[f"{name}.{member_name}"] = [gap for gap in gaps(member) if gap != "an example"]
+    assert not any(lacking.values()), "\n".join(f"{name} lacks {gap}" for name, gap in lacking.items() if gap)
