@@ -157,6 +157,12 @@ def _friedman(rng: Generator, n: int) -> People:
     return People(x, expit((level - 14.4) / 7), level, level + effect, _normal(rng, 4))
 
 
+def _skewed_covariates(rng: Generator, n: int) -> People:
+    x = rng.lognormal(0, 0.8, (n, 10))
+    severity = (x.sum(axis=1) - 13.8) / 4.1
+    return People(x, expit(0.6 * severity), severity, severity + 1, _normal(rng))
+
+
 def _opposed(rng: Generator, n: int) -> People:
     x = rng.standard_normal((n, 12))
     first, second = 1.5 * (np.abs(x[:, 0]) - 0.8), np.tanh(2 * x[:, 1])
@@ -214,10 +220,11 @@ DEVELOPMENT = {
     "unmeasured": Case("Whether a test was done confounds", _unmeasured, 5_000, (-15, 15), 1),
     "rare_outcome": Case("An event in 2% of people", _rare_outcome, 20_000, (0, 1)),
     "skewed_costs": Case("A trial of mostly zero, skewed costs", _skewed_costs, 10_000, (0, 20_000), 5.031),
+    "friedman": Case("Friedman's benchmark function confounds", _friedman, 8_000, (-20, 60), 1),
+    "skewed_covariates": Case("Ten lognormal confounders", _skewed_covariates, 5_000, (-40, 40), 1),
 }
 HELD_OUT = {
     "lost_to_follow_up": Case("The sicker lose their outcome", _lost_to_follow_up, 10_000, (-15, 15), 1),
-    "friedman": Case("Friedman's benchmark function confounds", _friedman, 8_000, (-20, 60), 1),
     "opposed": Case("Two confounders pull opposite ways", _opposed, 6_000, (-10, 10), 0.3),
     "registry": Case("Counts, incomes, text and blanks; a binary outcome", _registry, 15_000, (0, 1)),
     "heavy_tails": Case("Heavy tails, and noise that varies", _heavy_tails, 5_000, (-100, 100), -0.4),

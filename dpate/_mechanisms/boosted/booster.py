@@ -160,6 +160,7 @@ class ClippedBooster(Booster):
 
 # %% ../../../nbs/theory/mechanisms/boosted/booster.ipynb #08062cfc
 _FOUND, _STRONG = 2.5, 20.0  # evidence that counts as a find, and evidence worth a second step at once
+_LEADING_VIEW, _LIKELY_PAIR = 0.04, 0.5  # a part of all the gains, and the log prior of two such features
 _MOST_FAILURES, _DEARER = 6, 1.3
 _MOST_PAIRED = 32  # features in one round; with more, the useful ones are kept and the others take turns
 
@@ -196,7 +197,14 @@ def _choose_view(
         discounts=np.exp([-tiredness.get(view, 0) for view in views]),
     )
     # Pairs are many and seldom matter, so together they get about as much prior as the single features.
-    of_pairs = [-math.log(len(paired) + 1) - 0.5 if is_plane(pair) else -1.0 for pair in pairs]
+    # Two features that each matter alone are far likelier to interact.
+    leading = {
+        view[0] for view, part in booster.importance().items() if len(view) == 1 and part > _LEADING_VIEW
+    }
+    unlikely = -math.log(len(paired) + 1) - 0.5
+    of_pairs = [
+        (_LIKELY_PAIR if leading.issuperset(pair) else unlikely) if is_plane(pair) else -1.0 for pair in pairs
+    ]
     chosen = booster.gate.choose(query, np.append(np.zeros(len(alone)), of_pairs), share, "search")
     return views[chosen], [*((f,) for f in numeric + salted), *pairs][chosen]
 

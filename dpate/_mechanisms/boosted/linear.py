@@ -120,7 +120,7 @@ def _numeric_terms(means: Floats, noise: float, clear: float, reach: float) -> F
     mean = float(np.clip(first, -wider, wider))
     variance = max(second - mean**2, 0) + reach**2 * noise
     sd = math.sqrt(np.clip(variance, _LEAST_SD**2, 2 * wider**2))
-    value = ((POSITIONS.clip(-reach, reach) - mean) / sd)[:, None]
+    value = ((POSITIONS - mean) / sd)[:, None]
     return np.hstack([value, _indicators(_IS_BLANK[:, None], blank)]) if blank > clear else value
 
 

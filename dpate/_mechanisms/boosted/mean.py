@@ -87,7 +87,7 @@ def _last_clear(counts: Floats, sd: float, n_usual: int) -> int:
 
 
 _BENDS = np.array([0.02, 0.06, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9])  # from a tail that stops to a lognormal one
-_SLOWEST_FALL, _LEAST_BEND = 0.5, 0.9  # a tail that kept falling by half would have an infinite mean
+_SLOWEST_FALL, _LEAST_BEND = 0.5, 0.97  # a tail that kept falling by half would have an infinite mean
 _NEGLIGIBLE = 0.03  # an expected weight so small that no row will be there
 
 
