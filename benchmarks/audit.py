@@ -19,7 +19,12 @@ import pandas as pd
 
 import dpate
 from benchmarks.attacks import ALARM, Turncoat, lower_bound, neighbours, turncoat
-from benchmarks.eavesdropping import log_likelihood_ratios, opposite_neighbours
+from benchmarks.eavesdropping import (
+    log_likelihood_ratios,
+    opposite_neighbours,
+    opposite_survivors,
+    report_log_likelihood_ratios,
+)
 from benchmarks.measuring import parser
 from benchmarks.runner import positive
 from dpate._arrays import Floats
@@ -53,7 +58,12 @@ def half_noise() -> AbstractContextManager[Any]:
 
 # Boosted's estimate alone shows little of what its theorem covers, so this attacker hears every answer.
 BOOSTED, _BOOSTED_ROWS, _BOOSTED_ZETA, _BOOSTED_RUNS = "Boosted, every answer", 200, 2.0, 1000
-NAMES = [*ATTACKS, BOOSTED]
+_EAVESDROPPERS = {
+    BOOSTED: (opposite_neighbours, log_likelihood_ratios),
+    "Report, every answer": (opposite_neighbours, report_log_likelihood_ratios),
+    "Time to an event, every answer": (opposite_survivors, log_likelihood_ratios),
+}
+NAMES = [*ATTACKS, *_EAVESDROPPERS]
 
 
 def _scaled_estimates(attack: Attack, zeta: float, runs: int) -> list[Floats]:
@@ -68,10 +78,10 @@ def _scaled_estimates(attack: Attack, zeta: float, runs: int) -> list[Floats]:
 def audit(name: str, halved: bool, runs: int | None = None, zeta: float | None = None) -> pd.DataFrame:
     """The attacker's errors at each threshold, from `runs` releases of each table."""
     with half_noise() if halved else nullcontext():
-        if name == BOOSTED:
+        if name in _EAVESDROPPERS:
             runs, zeta = runs or _BOOSTED_RUNS, zeta or _BOOSTED_ZETA
-            ratios = log_likelihood_ratios(opposite_neighbours(_BOOSTED_ROWS), zeta, runs)
-            seen = [ratio / zeta for ratio in ratios]
+            tables, overhear = _EAVESDROPPERS[name]
+            seen = [ratio / zeta for ratio in overhear(tables(_BOOSTED_ROWS), zeta, runs)]
         else:
             runs, zeta = runs or ATTACKS[name].runs, zeta or ATTACKS[name].zeta
             seen = _scaled_estimates(ATTACKS[name], zeta, runs)

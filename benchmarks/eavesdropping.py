@@ -7,6 +7,7 @@ No test on these answers is stronger (the Neyman-Pearson lemma).
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,22 @@ def opposite_neighbours(n: int) -> list[dpate.Study]:
         table.loc[0] = [100, treatment, outcome]
         roles: dict[str, Any] = {"treatment": "a", "outcome": "y", "covariates": ["x"], "missing_values": []}
         studies.append(dpate.Study(table.copy(), outcome_bounds=(_LOWEST, _HIGHEST), **roles))
+    return studies
+
+
+def opposite_survivors(n: int) -> list[dpate.Study]:
+    """Two trials of the time to an event. Their first row dies at once, in one arm or in the other.
+
+    That row then moves the table of exits, and has scores of opposite signs. There is no covariate: a
+    search for one takes budget from the queries that this row moves most, and so weakens the attack.
+    """
+    rng, studies = np.random.default_rng(0), []
+    table = pd.DataFrame({"a": np.arange(n) % 2, "time": rng.exponential(2, n)})
+    table["died"] = rng.binomial(1, 0.7, n)
+    for treatment in (0, 1):
+        table.loc[0] = [treatment, 0, 1]
+        roles: dict[str, Any] = {"treatment": "a", "outcome": "time", "event": "died", "covariates": []}
+        studies.append(dpate.Study(table.copy(), outcome_bounds=(0, 1), **roles))
     return studies
 
 
@@ -99,4 +116,29 @@ def log_likelihood_ratios(
             seed = len(found) * runs + run if seeded else None
             dpate.estimate(study, zeta=zeta, mechanism=mechanism, seed=seed, progress=False)
         found.append(sign * np.array(mechanism.log_ratios))
+    return found
+
+
+def _overhear_report(study: dpate.Study, zeta: float, settings: RunSettings, listener: _Listener) -> float:
+    """The log likelihood of what is heard while a report with every panel is made."""
+    with patch("dpate._analysis.report.randomness", return_value=(settings, listener)):
+        dpate.report(study, zeta=zeta, subgroups={"x": [100]}, curves={"x": (-3, 100)}, levels={"x": [100]})
+    return sum(heard.log_likelihood for heard in listener.heard)
+
+
+def report_log_likelihood_ratios(
+    studies: list[dpate.Study], zeta: float, runs: int, seeded: bool = False
+) -> list[Floats]:
+    """The same for whole reports, in which the target has a subgroup and a row of the table to itself."""
+    found: list[Floats] = []
+    for study, other, sign in zip(studies, studies[::-1], (-1, 1), strict=True):
+        ratios = []
+        for run in range(len(found) * runs, (len(found) + 1) * runs):
+            settings, real = (
+                RunSettings(run),
+                _Listener(Noise(np.random.SeedSequence(run) if seeded else None)),
+            )
+            own = _overhear_report(study, zeta, settings, real)
+            ratios.append(own - _overhear_report(other, zeta, settings, _Listener(real.heard)))
+        found.append(sign * np.array(ratios))
     return found

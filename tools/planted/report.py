@@ -18,7 +18,7 @@ FAULTS = {
     ),
     "a-persons-vectors-shortened-one-by-one": _fault(
         "vectors",
-        "vectors = _of_people(self.vectors, block)",
+        "vectors = totals_of_people(self.vectors, block)",
         "vectors = np.nan_to_num(self.vectors(block))",
     ),
     "outer-products-priced-too-low": _fault("vectors", "math.sqrt(2) * (1 + self", "(1 + self"),
