@@ -66,7 +66,7 @@ def test_every_query_stays_within_its_bound(design, by_person):
         with patch.object(Gate, "_exact", lambda gate, q, sample: spy(gate, named_after_its_core(q), sample)):
             dpate.estimate(study, zeta=3, seed=1, **DESIGNS[design][1])
 
-    worst = stress(call, study_of(table(design, by_person), design), n_hostile=12)
+    worst = stress(call, study_of(table(design, by_person), design), n_hostile=24)
     assert max(worst.values()) <= 1 + 1e-9, worst
     assert min(worst[name] for name in ("Counts", "Table", "Histogram", "Quantile")) > 0.9, worst
 

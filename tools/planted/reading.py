@@ -6,9 +6,9 @@ FAULTS = {
     "outcomes-not-clipped": Fault("_rows/rows", "y.clip(*schema.bounds)", "y"),
     "scaling-fitted-on-all-rows": Fault(
         "_rows/rows",
-        "        text = np.empty(",
-        "        matrix = (matrix - np.nan_to_num(matrix).mean(0)) / (np.nan_to_num(matrix).std(0) + 1e-9)\n"
-        "        text = np.empty(",
+        "    text = np.empty(",
+        "    matrix = (matrix - np.nan_to_num(matrix).mean(0)) / (np.nan_to_num(matrix).std(0) + 1e-9)\n"
+        "    text = np.empty(",
     ),
     # In each of the rest, one row changes how the others are read.
     "one-blank-respells-labels": Fault(
