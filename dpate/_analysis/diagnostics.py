@@ -166,6 +166,11 @@ def inspect(
             "inspect needs a table in memory, and this Study is on Dask. Make a Study from a sample, such as "
             "frame.sample(frac=0.01).compute(), and inspect that."
         )
+    if data.schema.design.has_event:
+        raise ValueError(
+            "inspect cannot read follow-up times. To check overlap and balance, make a Study without event=, "
+            "whose outcome is 1 for a row with the event and 0 otherwise, and inspect that."
+        )
     zeta = 1.0 if zeta is None and epsilon is None and delta is None else budget(zeta, epsilon, delta)
     estimator, used = choose(data, estimator, mechanism)
     check_running(seed, n_jobs, progress)

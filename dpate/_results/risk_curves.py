@@ -27,7 +27,29 @@ _LINES = ("treated", "control", "difference")
 
 
 class Curve(NamedTuple):
-    """One value for each time."""
+    """A risk, or a difference in risk, with one value for each time.
+
+    Attributes
+    ----------
+    estimate : tuple of float
+        The private estimate at each time.
+    se : tuple of float
+        Its standard error, from sampling and privacy noise together.
+    noise_sd : tuple of float
+        The standard deviation of the privacy noise alone.
+    low, high : tuple of float
+        The ends of its confidence interval.
+
+    Examples
+    --------
+    >>> import dpate, numpy as np
+    >>> times = np.random.default_rng(0).exponential(5, 2000)
+    >>> table = {"a": np.arange(2000) % 2, "time": times, "died": np.ones(2000)}
+    >>> roles = dict(treatment="a", outcome="time", event="died", outcome_bounds=(0, 4), covariates=[])
+    >>> curve = dpate.risk_curves(dpate.Study(table, **roles), [2, 4], zeta=1, seed=0).treated
+    >>> curve.estimate[0] < curve.estimate[1]
+    True
+    """
 
     estimate: tuple[float, ...]
     se: tuple[float, ...]  # from sampling and noise

@@ -36,7 +36,6 @@ from dpate._study.file_notes import (
     with_labelled_competing,
     with_labels_for_codes,
 )
-from .roles import MAX_COVARIATES as MAX_COVARIATES
 from .roles import ROLES, column_names, find_categorical, find_covariates, is_name, role_columns
 
 # %% ../../nbs/internals/study/study.ipynb #0f70b721

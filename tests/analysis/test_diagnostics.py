@@ -272,3 +272,13 @@ def test_the_heart_catheter_study():
     assert (found.n_treated, found.n_control) == (2184, 3551)
     assert found.balance["before"].abs().idxmax() == "aps1" and found.balance["after"].abs().max() < 0.1
     assert len(drawn(found)[1].get_yticklabels()) == 30
+
+
+def test_follow_up_times_are_not_inspected_as_an_ordinary_outcome():
+    times = np.random.default_rng(0).exponential(5, 500)
+    table = {"a": np.arange(500) % 2, "time": times, "died": np.ones(500)}
+    study = dpate.Study(
+        table, treatment="a", outcome="time", event="died", outcome_bounds=(0, 4), covariates=[]
+    )
+    with pytest.raises(ValueError, match="without event="):
+        dpate.inspect(study)

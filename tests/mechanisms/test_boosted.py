@@ -212,3 +212,14 @@ def test_few_people_with_many_rows_get_an_allowance_for_their_rough_models():
         low, high = dpate.estimate(study, zeta=1, seed=seed).ci
         covered += low < draw.truth < high
     assert covered >= 7
+
+
+def test_a_study_too_small_to_find_interactions_says_so():
+    notes = [dpate.estimate(CASES["products"].draw(0, n).study(), zeta=1, seed=0).notes for n in (1500, 4000)]
+    assert ["small for its number of covariates" in " ".join(each) for each in notes] == [True, False]
+
+
+def test_the_tails_of_skewed_covariates_are_adjusted_for():
+    draws = [CASES["skewed_covariates"].draw([9, seed]) for seed in range(6)]
+    releases = [dpate.estimate(draw.study(), zeta=1, seed=seed) for seed, draw in enumerate(draws)]
+    assert np.mean([(r.estimate - d.oracle) / r.se for r, d in zip(releases, draws, strict=True)]) < 1.6

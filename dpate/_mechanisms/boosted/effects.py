@@ -57,6 +57,16 @@ def check_models(gate: Gate, models: FittedModels) -> ModelChecks:
 _STRONG_SKEW = 0.4
 
 
+_MANY_COVARIATES, _SMALL_STUDY = (
+    12,
+    2_000,
+)  # with a smaller balanced size, the search misses many of their pairs
+
+
+def _is_small_for_the_search(models: FittedModels) -> bool:
+    return models.n_covariates >= _MANY_COVARIATES and models.sizes.effective < _SMALL_STUDY
+
+
 def _overlap_note(models: FittedModels, share: float) -> str:
     note = (
         f"Overlap is poor: about {share:.0%} of rows are of a kind that is nearly always, or nearly never, "
@@ -76,6 +86,11 @@ def _notes(finding: Finding, models: FittedModels, checks: ModelChecks, estimand
         notes.append(
             "Most of the interval's width is the allowance for confounding that the models may have missed. "
             "The covariates differ strongly between the arms, or are many for a study of this size."
+        )
+    if _is_small_for_the_search(models):
+        notes.append(
+            "The study is small for its number of covariates, so only strong curves and interactions could "
+            "be found privately. If weaker ones confound, the interval may be too narrow."
         )
     if checks.poor_overlap and estimand != "overlap":
         notes.append(_overlap_note(models, checks.poor_overlap))
