@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .._arrays import Booleans, Floats, Integers
 from .._files.labels import as_text, label, listing
-from .._files.values import as_number, as_written, distinct_values, map_cells, parse_numbers
+from .._files.values import as_number, as_written, distinct_values, labels, map_cells, parse_numbers
 from .._files.words import dates_message, missing_values_advice, stray_words_message
 from .far_codes import looks_like_code
 

@@ -55,7 +55,7 @@ def open_gate(table: Summable, noise: Noise, zeta: float, settings: RunSettings)
 
 
 def public_randomness(settings: RunSettings) -> np.random.Generator:
-    """The source of salts and contrasts. Privacy does not rest on their being secret."""
+    """The source of salts and contrasts, which are independent of the data and never published."""
     return np.random.default_rng(np.random.SeedSequence(settings.entropy, spawn_key=(2,)))
 
 
