@@ -12,6 +12,11 @@ from scipy.special import expit
 
 import dpate
 from benchmarks.cases import DEVELOPMENT, HELD_OUT
+from dpate._execution.blocks import open_blocks
+from dpate._mechanisms.boosted.gate import Gate
+from dpate._mechanisms.boosted.mean import Reach
+from dpate._mechanisms.boosted.ratio import RatioOfMeans, private_ratios
+from dpate._privacy.noise import Noise
 
 CASES = DEVELOPMENT | HELD_OUT
 
@@ -223,3 +228,12 @@ def test_the_tails_of_skewed_covariates_are_adjusted_for():
     draws = [CASES["skewed_covariates"].draw([9, seed]) for seed in range(6)]
     releases = [dpate.estimate(draw.study(), zeta=1, seed=seed) for seed, draw in enumerate(draws)]
     assert np.mean([(r.estimate - d.oracle) / r.se for r, d in zip(releases, draws, strict=True)]) < 1.6
+
+
+def test_an_impossible_mean_score_is_not_reported_as_a_confident_answer():
+    table = open_blocks(study_of(confounded(2000))._table, [])(0)
+    scores, ones = (lambda block: block.rows.y + 80), (lambda block: np.ones(len(block)))
+    for limit, is_clear in [(100, True), (40, False)]:
+        ratio = RatioOfMeans(scores, ones, Reach(1, 100, 200), Reach(1, 1, 1), limits=(-limit, limit))
+        (found,) = private_ratios(Gate(table, Noise(np.random.SeedSequence(0)), zeta=1), ratio, 1.0)
+        assert found.is_clear == is_clear

@@ -41,13 +41,16 @@ class Ratio(NamedTuple):
     skewness: float  # of the estimate
     n_scores: float  # the rows, or people, that took part
     denominator: Total  # over the fitting sample
-    is_clear: bool  # whether the denominator stands out from its error
+    is_clear: bool  # whether the denominator stands out from its error, and the value is a possible one
 
 # %% ../../../nbs/theory/mechanisms/boosted/ratio.ipynb #87058e26
 def residual_scores(ratio: RatioOfMeans, guesses: Floats, groups: Groups | None, block: Block) -> Floats:
     """Each row's numerator, less its group's guess times its denominator."""
     guess = guesses[0] if groups is None else guesses[groups.cells(block)]
     return ratio.numerator(block) - guess * ratio.denominator(block)
+
+
+_CLEARLY_OUTSIDE = 4  # standard errors
 
 
 def _floor(denominator: Total) -> float:
@@ -67,14 +70,18 @@ def _corrected(ratio: RatioOfMeans, guess: float, residual: Total, rough: Total,
     correction = residual.value / denominator
     from_denominator = correction**2 * rough.noise_variance * scale_up**2
     error = rough.variance if ratio.noisy_denominator else rough.noise_variance
+    value = float(np.clip(guess + correction, *ratio.limits))
+    se = math.sqrt(residual.variance + from_denominator) / denominator
+    # A difference far outside what the bounds allow shows that noise has wrecked the models.
+    is_possible = ratio.noisy_denominator or abs(guess + correction - value) <= _CLEARLY_OUTSIDE * se
     return Ratio(
-        value=float(np.clip(guess + correction, *ratio.limits)),
-        se=math.sqrt(residual.variance + from_denominator) / denominator,
+        value=value,
+        se=se,
         noise_sd=math.sqrt(residual.noise_variance + from_denominator) / denominator,
         skewness=residual.cubes / (residual.variance**1.5 + 1e-300),
         n_scores=residual.n_scores,
         denominator=rough,
-        is_clear=rough.value > 2 * math.sqrt(error),
+        is_clear=is_possible and rough.value > 2 * math.sqrt(error),
     )
 
 
