@@ -1,7 +1,5 @@
 """`Study` reads weights, instruments and events alike from frames, files and Dask, and refuses bad ones."""
 
-import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +24,7 @@ def study_of(request, tmp_path):
         if request.param == "file":
             frame.to_csv(frame := tmp_path / "table.csv", index=False)
         elif request.param == "dask":
+            dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
             frame = dd.from_pandas(frame, npartitions=2)
         with dask.config.set(scheduler="synchronous"):
             return dpate.Study(frame, **PLAIN | arguments)
