@@ -25,9 +25,9 @@ def study_of(request, tmp_path):
             frame.to_csv(frame := tmp_path / "table.csv", index=False)
         elif request.param == "dask":
             dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
-            frame = dd.from_pandas(frame, npartitions=2)
-        with dask.config.set(scheduler="synchronous"):
-            return dpate.Study(frame, **PLAIN | arguments)
+            with dask.config.set(scheduler="synchronous"):
+                return dpate.Study(dd.from_pandas(frame, npartitions=2), **PLAIN | arguments)
+        return dpate.Study(frame, **PLAIN | arguments)
 
     return make
 
