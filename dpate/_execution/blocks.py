@@ -64,7 +64,7 @@ class Block:
 
     def shares(self, row_cap: int) -> Floats | float:
         """Each row's share of its person's influence. One person's shares add up to at most 1."""
-        weight: Floats | None = getattr(self.rows, "survey_weight", None)
+        weight = self.rows.survey_weight
         if self.rows.person is None:
             return 1.0 if weight is None else weight
 

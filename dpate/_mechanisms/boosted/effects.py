@@ -57,10 +57,8 @@ def check_models(gate: Gate, models: FittedModels) -> ModelChecks:
 _STRONG_SKEW = 0.4
 
 
-_MANY_COVARIATES, _SMALL_STUDY = (
-    12,
-    2_000,
-)  # with a smaller balanced size, the search misses many of their pairs
+# With this many covariates and a balanced size under this, the search misses many of their pairs.
+_MANY_COVARIATES, _SMALL_STUDY = 12, 2_000
 
 
 def _is_small_for_the_search(models: FittedModels) -> bool:
