@@ -15,7 +15,16 @@ import pandas as pd
 
 import dpate
 from benchmarks import peers
-from benchmarks.cases import BEYOND_REACH, DEVELOPMENT, HELD_OUT, REAL_FILES, REAL_NAMES, Draw, real_case
+from benchmarks.cases import (
+    BEYOND_REACH,
+    DEVELOPMENT,
+    HELD_OUT,
+    REAL_FILES,
+    REAL_NAMES,
+    Case,
+    Draw,
+    real_case,
+)
 from benchmarks.questions import QUESTIONS
 from benchmarks.runner import RESULTS, parse_with_optional_folder, record, summarise
 from benchmarks.summaries import load_summary, run_and_summarise
@@ -57,14 +66,21 @@ RUNS = {
 }
 
 
-def simulate(folder: Path | None, case: str, run: int) -> dict[str, float]:
-    """One run. Every method sees the same table in the same run."""
-    (study, method), seed = case.split(": "), FIRST_NOISE_SEED + run
-    if study in QUESTIONS:
-        return record(*QUESTIONS[study](FIRST_TABLE_SEED + run, {"zeta": 1, "seed": seed}))
-    source = real_case(study, folder) if folder and study in REAL_NAMES else SIMULATED[study]
+def measure(source: Case, method: str, run: int) -> dict[str, float]:
+    """One run of a method on a study. Every method sees the same table in the same run."""
     draw = source.draw(FIRST_TABLE_SEED + run, n=LARGE_ROWS if method == LARGE else None)
-    return record(METHODS[method](draw, seed), draw.truth) | {"oracle": draw.oracle, "rows": len(draw.table)}
+    answer = METHODS[method](draw, FIRST_NOISE_SEED + run)
+    return record(answer, draw.truth) | {"oracle": draw.oracle, "rows": len(draw.table)}
+
+
+def simulate(folder: Path | None, case: str, run: int) -> dict[str, float]:
+    """One run of a case, which is a study or a question with a method."""
+    study, method = case.split(": ")
+    if study in QUESTIONS:
+        return record(*QUESTIONS[study](FIRST_TABLE_SEED + run, {"zeta": 1, "seed": FIRST_NOISE_SEED + run}))
+    return measure(
+        real_case(study, folder) if folder and study in REAL_NAMES else SIMULATED[study], method, run
+    )
 
 
 _FEW_RUNS = 20

@@ -51,6 +51,7 @@ class Case:
     n: int
     bounds: tuple[float, float]
     effect: float | None = None  # None if it has to be found by simulation
+    n_batches: int = 20  # of 200,000 people, for that simulation
 
     def draw(self, seed: Any, n: int | None = None) -> Draw:
         rng, n = np.random.default_rng(seed), n or self.n
@@ -70,8 +71,8 @@ class Case:
 
 
 def population_batches(case: Case) -> Iterator[People]:
-    """Four million people, from whom a true value can be worked out."""
-    return (case.people(np.random.default_rng([1, batch]), 200_000) for batch in range(20))
+    """Many people, from whom a true value can be worked out."""
+    return (case.people(np.random.default_rng([1, batch]), 200_000) for batch in range(case.n_batches))
 
 
 @cache
@@ -205,6 +206,71 @@ def _small_study(rng: Generator, n: int) -> People:
     return People(table, expit(severity), severity, severity + 0.5, _normal(rng))
 
 
+def _kang_schafer(rng: Generator, n: int) -> People:
+    """Kang and Schafer (2007), with half their selection. The confounders are recorded distorted."""
+    z = rng.standard_normal((n, 4))
+    first, second, third, fourth = z.T
+    recorded = [
+        np.exp(first / 2),
+        second / (1 + np.exp(first)) + 10,
+        (first * third / 25 + 0.6) ** 3,
+        (second + fourth + 20) ** 2,
+    ]
+    level = 210 + z @ [27.4, 13.7, 13.7, 13.7]
+    propensity = expit(z @ [-0.5, 0.25, -0.125, -0.05])
+    return People(np.column_stack(recorded), propensity, level, level + 10, _normal(rng, 25))
+
+
+def _intensive_care(rng: Generator, n: int) -> People:
+    shock, age = rng.standard_normal(n), rng.normal(64, 15, n).clip(18, 100).round()
+    lactate = np.exp(0.5 + 0.5 * shock + rng.normal(0, 0.4, n)).round(1)
+    pressure, creatinine = (
+        78 - 8 * shock + rng.normal(0, 9, n),
+        rng.lognormal(0.1 + 0.2 * shock, 0.6).round(2),
+    )
+    ventilated, unit = rng.random(n) < expit(shock - 0.5), rng.choice(["medical", "surgical", "cardiac"], n)
+    untested = rng.random(n) < expit(-1 - shock)
+    severity = np.where(untested, -0.3, 0.6 * np.log(lactate + 0.1)) + 0.7 * (pressure < 65) * (
+        1 + ventilated / 2
+    )
+    severity += 0.4 * (creatinine > 2) + 0.02 * (age - 64) - 0.4 * (unit == "surgical")
+    columns = {"age": age, "lactate": np.where(untested, np.nan, lactate), "pressure": pressure}
+    table = pd.DataFrame(columns | {"creatinine": creatinine, "ventilated": ventilated, "unit": unit})
+    propensity = expit(severity - 0.015 * (age - 64) - 0.7)
+    return People(table, propensity, expit(severity - 1.5), expit(severity - 1.75), _events(rng))
+
+
+def _place_and_time(rng: Generator, n: int) -> People:
+    north, east, day = rng.normal(48.85, 0.06, n), rng.normal(2.35, 0.09, n), rng.uniform(0, 730, n)
+    pollution = np.exp(-(((north - 48.87) / 0.07) ** 2) - ((east - 2.38) / 0.1) ** 2)
+    severity = 1.6 * pollution + 0.4 * np.cos(2 * np.pi * day / 365) - 0.6
+    table = pd.DataFrame({"latitude": north, "longitude": east, "time": 1.6e9 + 86_400 * day})
+    table["age"] = rng.integers(20, 80, n)
+    level = severity + (table["age"] - 50) / 40
+    return People(table, expit(severity), level, level + 0.3, _normal(rng))
+
+
+def _claims(rng: Generator, n: int) -> People:
+    frailty, prevalence = rng.standard_normal(n), np.geomspace(0.3, 0.01, 35)
+    diagnoses = rng.random((n, 35)) < prevalence * np.exp(0.6 * frailty - 0.18)[:, None]
+    burden = diagnoses @ np.linspace(0.15, 0.5, 35) - 0.7
+    cost = 2_000 * np.exp(0.6 * burden.clip(max=3))
+
+    def bills(mean: Floats) -> Floats:
+        return (rng.random(n) < 0.6) * rng.gamma(1.2, mean / 0.72)
+
+    return People(diagnoses.astype(int), expit(0.9 * burden - 0.6), cost, 0.85 * cost, bills)
+
+
+def _questionnaire(rng: Generator, n: int) -> People:
+    mood = rng.standard_normal(n)
+    items = (3 + 0.9 * mood[:, None] + rng.normal(0, 0.9, (n, 15))).round().clip(1, 5)
+    score = (items.sum(axis=1) - 45) / 12
+    level = 50 - 6 * score - 3 * (items[:, 0] == 5)
+    propensity = expit(0.5 * score + 0.8 * (score > 0.8) - 0.5)
+    return People(items, propensity, level, level + 2, _normal(rng, 7))
+
+
 def _three_way(rng: Generator, n: int) -> People:
     x = rng.standard_normal((n, 6))
     severity = 0.5 * np.sign(x[:, :3]).prod(axis=1)
@@ -222,8 +288,6 @@ DEVELOPMENT = {
     "skewed_costs": Case("A trial of mostly zero, skewed costs", _skewed_costs, 10_000, (0, 20_000), 5.031),
     "friedman": Case("Friedman's benchmark function confounds", _friedman, 8_000, (-20, 60), 1),
     "skewed_covariates": Case("Ten lognormal confounders", _skewed_covariates, 5_000, (-40, 40), 1),
-}
-HELD_OUT = {
     "lost_to_follow_up": Case("The sicker lose their outcome", _lost_to_follow_up, 10_000, (-15, 15), 1),
     "opposed": Case("Two confounders pull opposite ways", _opposed, 6_000, (-10, 10), 0.3),
     "registry": Case("Counts, incomes, text and blanks; a binary outcome", _registry, 15_000, (0, 1)),
@@ -232,6 +296,13 @@ HELD_OUT = {
         "A baseline explains 90% of the outcome", _strong_prognosis, 3_000, (0, 300), -4
     ),
     "small_study": Case("600 people", _small_study, 600, (-10, 10), 0.5),
+}
+HELD_OUT = {
+    "kang_schafer": Case("Only distortions of the confounders are seen", _kang_schafer, 5_000, (0, 450), 10),
+    "intensive_care": Case("Thresholds, skewed tests and blanks; deaths", _intensive_care, 8_000, (0, 1)),
+    "place_and_time": Case("A hot spot on the map, and the seasons", _place_and_time, 12_000, (-10, 10), 0.3),
+    "claims": Case("35 mostly rare diagnoses, and skewed costs", _claims, 15_000, (0, 500_000)),
+    "questionnaire": Case("15 correlated items, in 2,500 people", _questionnaire, 2_500, (0, 100), 2),
 }
 # A limit of the method, measured so that the docs can show it.
 BEYOND_REACH = {

@@ -4,8 +4,8 @@
     python -m benchmarks.paper --redo adaptive   # after a change to the adaptive mechanism
     python -m benchmarks.paper --results mine    # everything afresh, in a folder of your own
 
-The Alzheimer-shaped study's cases that end in "full size" have the paper's forests, and take hours. They run
-last. `--only '^(?!.*full size)'` leaves them out.
+The Alzheimer-shaped study's forests take over an hour of processor time, and run last.
+`--only '^(?!.*forest)'` leaves them out.
 
 The notebooks in nbs/evidence show the results, through `benchmarks.report`.
 """
@@ -20,12 +20,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import dpate
 from benchmarks import prior
+from benchmarks.forest import SubsampledForest
 from benchmarks.runner import RESULTS, Options, parse, parser, record, run_cases
 from benchmarks.summaries import load_summary, run_and_summarise
 from dpate import datasets
@@ -189,21 +189,9 @@ def _causal_forest(n_trees: int, mechanism: Any, zeta: float, simulation: Simula
 # ---- The experiments
 
 
-@dataclass(frozen=True)
-class ForestSize:
-    """How much work the Alzheimer-shaped study does. `runs` is for the bootstrap and pointwise intervals."""
-
-    name: str
-    regression_trees: int
-    causal_trees: int
-    resamples: int
-    runs: int
-
-
-FOREST_SETTINGS: dict[str, Any] = {"min_samples_leaf": 5, "max_samples": 0.4}  # the paper's
-# A private bootstrap of this size grows 300 trees for each of 2 arms, 32 folds and 201 samples: 3.9 million.
-PAPERS_FORESTS = ForestSize("full size", regression_trees=300, causal_trees=300, resamples=200, runs=5)
-SMALL_FORESTS = ForestSize("small", regression_trees=20, causal_trees=100, resamples=40, runs=1)
+# The paper's. A private bootstrap grows 300 trees for each of 2 arms, 32 folds and 201 samples: 3.9 million.
+N_TREES, N_RESAMPLES = 300, 200
+FOREST_SETTINGS: dict[str, Any] = {"min_samples_leaf": 5, "max_samples": 0.4}
 
 
 @dataclass(frozen=True)
@@ -306,34 +294,27 @@ class Experiments:
             plan |= cases(n, 500, {f"adaptive built-in, n {n}": adaptive(1.5)})
         return plan
 
-    def forests(self, size: ForestSize) -> dict[str, Case]:
-        """The cases of the Alzheimer-shaped study that fit forests. Each name ends with its size."""
-        n_trees, n_folds = max(2, size.regression_trees // self.shrink), self.folds(32)
-        forest = partial(release, dpate.GFormula(RandomForestRegressor(n_trees, **FOREST_SETTINGS)))
-        # EconML grows causal trees in groups of four.
-        causal = partial(_causal_forest, 4 * max(2, size.causal_trees // 4 // self.shrink))
-        ensemble = partial(dpate.Ensemble, constants="paper", n_boot=max(10, size.resamples // self.shrink))
-        bootstrap, pointwise = (
-            partial(ensemble, interval="bootstrap"),
-            partial(ensemble, interval="pointwise"),
-        )
+    def alzheimer_like(self) -> dict[str, Case]:
+        n_trees, n_folds = N_TREES // self.shrink, self.folds(32)
+        forest = partial(release, dpate.GFormula(SubsampledForest(max(2, n_trees), **FOREST_SETTINGS)))
+        causal = partial(_causal_forest, 4 * max(2, n_trees // 4))  # EconML grows them in groups of four
+        ensemble = partial(dpate.Ensemble, constants="paper", n_boot=max(10, N_RESAMPLES // self.shrink))
+        bootstrap = partial(ensemble, interval="bootstrap")
+        pointwise = partial(ensemble, interval="pointwise")
+        built_in = {"non-private AIPW": adaptive(math.inf), "adaptive built-in": adaptive(1)}
+        asymptotic = {"ensemble G forest, asymptotic": partial(forest, ensemble(n_folds, "asymptotic"), 1)}
         from_limits = {
-            "non-private G forest, bootstrap": partial(forest, bootstrap(n_folds=2), math.inf),
+            "ensemble causal forest, pointwise": partial(causal, pointwise(n_folds), 1),
             "non-private causal forest, pointwise": partial(causal, pointwise(n_folds=2), math.inf),
             "ensemble G forest, bootstrap": partial(forest, bootstrap(n_folds), 1),
-            "ensemble causal forest, pointwise": partial(causal, pointwise(n_folds), 1),
-            "noiseless G forest, bootstrap": partial(forest, bootstrap(n_folds), math.inf),
-            "noiseless causal forest, pointwise": partial(causal, pointwise(n_folds), math.inf),
+            "non-private G forest, bootstrap": partial(forest, bootstrap(n_folds=2), math.inf),
         }
-        from_spread = {"ensemble G forest, asymptotic": partial(forest, ensemble(n_folds, "asymptotic"), 1)}
+        without_noise = {  # these give the width of the models' limits, which varies little
+            "noiseless causal forest, pointwise": partial(causal, pointwise(n_folds), math.inf),
+            "noiseless G forest, bootstrap": partial(forest, bootstrap(n_folds), math.inf),
+        }
         cases = partial(self.cases, datasets.alzheimer_like, 3_200)
-        both = cases(size.runs, from_limits) | cases(10, from_spread)
-        return {f"{name}, {size.name}": case for name, case in both.items()}
-
-    def alzheimer_like(self) -> dict[str, Case]:
-        built_in = {"non-private AIPW": adaptive(math.inf), "adaptive built-in": adaptive(1)}
-        quick = self.forests(SMALL_FORESTS) | self.cases(datasets.alzheimer_like, 3_200, 500, built_in)
-        return quick | self.forests(PAPERS_FORESTS)
+        return cases(500, built_in) | cases(20, asymptotic) | cases(2, without_noise) | cases(5, from_limits)
 
     def by_file(self) -> dict[str, dict[str, Case]]:
         """Every file of results with its cases. The pilot runs come first, because others read them."""

@@ -118,6 +118,7 @@ def _stand_ins(guesses: Guesses, flaws: _Flaws) -> tuple[Gate, FittedModels]:
         residual_size=flaws.residual_sd,
         sizes=_arm_sizes(guesses),
         n_covariates=guesses.n_covariates,
+        selection=propensity_curve(guesses.treated_share, guesses.auc)[1] ** 2,
     )
     return Gate(no_rows, Noise(), guesses.zeta), models
 

@@ -90,6 +90,7 @@ class Covariates:
 MOST_USEFUL_ZETA = 3.0  # with a larger budget, sampling error limits what can be learnt, and noise does not
 _MOST_LINEAR_FEATURES = 600  # beyond this, the correlations would take too long
 _MOST_PAIRED_LEVELS = 12
+_CENSUS_BITS = 8  # enough buckets that two common labels seldom share one
 
 
 def _column(position: int, block: Block) -> Floats:
@@ -122,7 +123,7 @@ def private_covariates(
     few_levels = [group for group in groups if group.n_levels <= _MOST_PAIRED_LEVELS]
     if not schema.covariates:
         return Covariates(arm, alone, [*few_levels], None, {})
-    counted = [*numbers, *(Label(column, bits=6) for column in range(len(schema.text)))]
+    counted = [*numbers, *(Label(column, _CENSUS_BITS).resalted(rng) for column in range(len(schema.text)))]
     kept = np.sort(rng.permutation(len(counted))[:_MOST_LINEAR_FEATURES])
     design = private_design(gate, [counted[j] for j in kept], arm, sizes.total, 0.01 * budget)
     share = budget * gate.share_for(25 * design.size**1.5, 0.003, 0.03)

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['N_VALUES', 'TIE', 'BLANK', 'N_CODES', 'POSITIONS', 'Basis', 'Feature', 'encode', 'Numeric', 'Number', 'Label',
-           'CommonLabel', 'Group', 'Arm']
+           'CommonLabel', 'has_many_labels', 'Group', 'Arm']
 
 # %% ../../../nbs/theory/mechanisms/boosted/features.ipynb #05ed25e3
 import math
@@ -44,13 +44,13 @@ class Feature(ABC):
         """By default the codes are categories, each with a knot of its own."""
         return Basis(np.eye(self.n_codes), 0.5 + np.eye(self.n_codes), np.zeros((self.n_codes,) * 2))
 
-    def contrast(self, rng: np.random.Generator) -> Floats:
-        """A value from -1 to 1 for each code, with which the search looks for interactions."""
+    def split(self, rng: np.random.Generator) -> Floats:
+        """A value from -1 to 1 for each category, which puts it on one side of a contrast or the other."""
         return rng.permutation(np.resize([1.0, -1.0], self.n_codes))
 
 # %% ../../../nbs/theory/mechanisms/boosted/features.ipynb #8428fc92
 N_VALUES, TIE, BLANK, N_CODES = 252, 252, 254, 256
-_REACH = 3.0  # the codes reach to sinh(3), or ten spreads, on each side
+_REACH = 4.0  # the codes reach to sinh(4), or 27 spreads, on each side
 POSITIONS = np.append(np.sinh(np.linspace(-_REACH, _REACH, N_VALUES)), np.zeros(N_CODES - N_VALUES))
 
 
@@ -64,15 +64,22 @@ def encode(values: Floats, scale: Scale) -> Integers:
     return codes.astype(np.uint8)
 
 # %% ../../../nbs/theory/mechanisms/boosted/features.ipynb #7a9630cf
-def _knot_places(n_knots: int) -> Floats:
-    """Where the knots are, on the stretched scale of `encode`. More knots reach further into the tails."""
+_TAIL_GAP = 1.2  # between a curve's far knot and the next, on the stretched scale
+_PARABOLA_REACH = 5.0  # in spreads; beyond it, the prior expects a line
+
+
+def _knot_places(n_knots: int, in_pair: bool) -> Floats:
+    """Where the knots are, on the stretched scale of `encode`. A curve has one more in each far tail."""
     reach, even = min(1 + 0.45 * math.log(n_knots), 2.8), np.linspace(-1, 1, n_knots)
-    return reach * even * (0.8 + 0.2 * even**2)
+    places = reach * even * (0.8 + 0.2 * even**2)
+    return places if in_pair else np.r_[-reach - _TAIL_GAP, places, reach + _TAIL_GAP]
 
 
 def _smooth_prior(places: Floats, in_pair: bool) -> Floats:
-    products, apart = np.outer(np.sinh(places), np.sinh(places)), np.abs(places[:, None] - places)
-    polynomial = 0.3 + (1.8 * products if in_pair else 0.5 * products + 0.1 * products**2)
+    spreads, apart = np.sinh(places), np.abs(places[:, None] - places)
+    squares = np.minimum(spreads**2, _PARABOLA_REACH**2)
+    lines, parabolas = np.outer(spreads, spreads), np.outer(squares, squares)
+    polynomial = 0.3 + (1.55 * lines if in_pair else 0.5 * lines + 0.1 * parabolas)
     bends, kinks, jumps = np.exp(-(apart**2)), 0.15 * np.exp(-apart), 0.05 * np.eye(len(places))
     return polynomial + bends + kinks + jumps
 
@@ -82,19 +89,16 @@ _OWN_VARIANCE = {TIE: 0.3, BLANK: 2.0}  # how far these codes may differ from th
 
 @cache
 def _smooth_basis(n_knots: int, in_pair: bool) -> Basis:
-    places, special = _knot_places(n_knots), [BLANK] if in_pair else [TIE, BLANK]
-    weights = np.zeros((N_CODES, n_knots + len(special)))
-    weights[:, :n_knots] = np.transpose([np.interp(POSITIONS, np.sinh(places), k) for k in np.eye(n_knots)])
+    places, special = _knot_places(n_knots, in_pair), [BLANK] if in_pair else [TIE, BLANK]
+    tents = np.transpose([np.interp(POSITIONS, np.sinh(places), knot) for knot in np.eye(len(places))])
+    weights = np.pad(tents, ((0, 0), (0, len(special))))
     prior = _smooth_prior(np.append(places, np.zeros(len(special))), in_pair)
-    for knot, code in enumerate(special, start=n_knots):
+    for knot, code in enumerate(special, start=len(places)):
         weights[code] = np.arange(len(prior)) == knot
         prior[knot, knot] += _OWN_VARIANCE[code]
     return Basis(weights, prior, (weights.T @ weights > 0) * (1 - np.eye(len(prior))))
 
 # %% ../../../nbs/theory/mechanisms/boosted/features.ipynb #d7897b6b
-_TAIL_CONTRASTS = 0.2  # how often a contrast sets the tails against the middle, and not high against low
-
-
 class Numeric(Feature):
     """A feature whose codes come from `encode`."""
 
@@ -104,11 +108,6 @@ class Numeric(Feature):
 
     def basis(self, n_knots: int, in_pair: bool) -> Basis:
         return _smooth_basis(n_knots, in_pair)
-
-    def contrast(self, rng: np.random.Generator) -> Floats:
-        if rng.random() < _TAIL_CONTRASTS:  # a blank counts as a tail
-            return np.where(np.arange(N_CODES) == BLANK, 1, np.tanh(4 * (np.abs(POSITIONS) - 0.6)))
-        return np.tanh(2.5 * POSITIONS)
 
 
 @dataclass(frozen=True)
@@ -161,10 +160,18 @@ class CommonLabel(Feature):
 
         return block.remember(self, look_up)
 
-    def contrast(self, rng: np.random.Generator) -> Floats:
-        signs = super().contrast(rng)
+    def split(self, rng: np.random.Generator) -> Floats:
+        signs = super().split(rng)
         signs[1:2] = -signs[0]  # the two commonest labels always differ
-        return signs
+        return signs * signs[0]  # so that one split is never drawn in two forms
+
+
+_MANY_LABELS = 5
+
+
+def has_many_labels(feature: Feature) -> bool:
+    """Whether this is a text covariate with so many common labels that it probably has rare ones too."""
+    return isinstance(feature, CommonLabel) and len(feature.buckets) >= _MANY_LABELS
 
 # %% ../../../nbs/theory/mechanisms/boosted/features.ipynb #e5f079cd
 @dataclass(frozen=True)
@@ -181,7 +188,7 @@ class Group(Feature):
     def codes(self, block: Block) -> Integers:
         return block.groups[self.column] % self.n_codes
 
-    def contrast(self, rng: np.random.Generator) -> Floats:
+    def split(self, rng: np.random.Generator) -> Floats:
         return np.append(rng.permutation(np.resize([1.0, -1.0], self.n_levels)), 0)
 
 
@@ -201,5 +208,5 @@ class Arm(Feature):
     def basis(self, n_knots: int, in_pair: bool) -> Basis:
         return Basis(np.eye(2), np.array([[1, 0.7], [0.7, 1]]), np.zeros((2, 2)))
 
-    def contrast(self, rng: np.random.Generator) -> Floats:
+    def split(self, rng: np.random.Generator) -> Floats:
         return (np.arange(2) - self.treated_share) / max(self.treated_share, 1 - self.treated_share)

@@ -17,14 +17,15 @@ from scipy.special import expit, logit
 
 from ..._arrays import Floats
 from ..._execution.blocks import Block
-from .booster import Booster, ClippedBooster, refit, search
+from .booster import Booster, ClippedBooster, refit
 from .covariates import ArmSizes, Covariates, count_arms, private_covariates
 from .designs.weights import cap_weights
-from .features import Group, Number
+from .features import Group, Number, has_many_labels
 from .gate import Gate
 from .lens import Lens, LensGate
 from .mean import Histogram
 from .models import Model, Predicted, View, without_arm
+from .rounds import search
 from .scales import RowValues, private_scale
 from .steps import Huber, Logistic
 from ..._rows.rows import Schema
@@ -76,6 +77,8 @@ class FittedModels:
     n_covariates: int
     gains: Mapping[View, float] = field(default_factory=dict)  # in the outcome model, for both arms together
     budget: float = 1.0  # the share that the analysis had
+    selection: float = 0.0  # about the variance of the log odds of treatment that the covariates explain
+    n_many_labelled: int = 0  # text covariates with many labels
 
     @property
     def is_binary(self) -> bool:
@@ -192,7 +195,7 @@ class Workbench:
         return booster
 
 
-_KEPT_FOR_THE_MEAN = 0.25  # at least; it is usually nearer 0.4
+_KEPT_FOR_THE_MEAN = 0.25  # at least; it is usually about a third
 
 
 def set_up(
@@ -215,17 +218,17 @@ def set_up(
 class _Shares(NamedTuple):
     small_step: float = 0.012  # along one view with few knots
     linear: float = 0.016
-    outcome_search: float = 0.135
-    outcome_refit: float = 0.175
-    chance_search: float = 0.05
-    chance_first_refit: float = 0.035
-    chance_refit: float = 0.115
+    outcome_search: float = 0.19
+    outcome_refit: float = 0.185
+    chance_search: float = 0.065
+    chance_refit: float = 0.12
+    prognosis: float = 0.022
 
     def times(self, factor: float) -> "_Shares":
         return _Shares(*(factor * share for share in self))
 
 
-_LEAST_SIZES = {"first": 0.02, "chance": 0.12, "outcome": 0.35}  # of the prior, in the refits
+_LEAST_SIZES = {"small step": 0.027, "chance": 0.27, "outcome": 0.7}  # of the prior, in the refits
 _TWO_SWEEPS = 60_000  # with this much information, each refit is made twice
 
 
@@ -284,22 +287,25 @@ def fit_together(
     for booster, need in chances.items():
         note(_search_chance(booster, prognosis, shares.times(need)), 0.5 * need)
     for booster, need in chances.items():
-        views = views_for(booster, importance)
-        refit(booster, views, need * shares.chance_first_refit, _LEAST_SIZES["first"])
-        _sweep(booster, views, need * shares.chance_refit, _LEAST_SIZES["chance"])
+        _sweep(booster, views_for(booster, importance), need * shares.chance_refit, _LEAST_SIZES["chance"])
+        booster.step((prognosis,), need * shares.prognosis, "fit", _LEAST_SIZES["chance"])
         for group in groups:
-            booster.step((group,), need * shares.small_step, "fit", _LEAST_SIZES["first"])
+            booster.step((group,), need * shares.small_step, "fit", _LEAST_SIZES["small step"])
     for booster in outcomes:
         booster.step((arm,), shares.small_step / 3, "fit")
         _sweep(booster, views_for(booster, importance), shares.outcome_refit, _LEAST_SIZES["outcome"])
         for group in groups:
-            booster.step((arm, group), shares.small_step, "fit", _LEAST_SIZES["first"])
+            booster.step((arm, group), shares.small_step, "fit", _LEAST_SIZES["small step"])
         booster.step(
-            (arm, next(iter(chances)).as_feature(spread=1)), shares.small_step, "fit", _LEAST_SIZES["first"]
+            (arm, next(iter(chances)).as_feature(spread=1)),
+            shares.small_step,
+            "fit",
+            _LEAST_SIZES["small step"],
         )
 
 # %% ../../../nbs/theory/mechanisms/boosted/fitting.ipynb #db218d9a
 _ENOUGH_MISSING = 0.005  # the share of missing outcomes from which they get a model
+_CLEARLY_MISSING = 5  # noise sds that their number must pass too: a model of fewer would give wild weights
 
 
 def log_odds_reach(n: int) -> float:
@@ -318,7 +324,7 @@ class CoreBoosters:
         )
         self.observation: Booster | None = None
         self._needs, missing = {self.treatment: 1.0}, 1 - sizes.observed_share
-        if missing > _ENOUGH_MISSING:
+        if missing > _ENOUGH_MISSING and sizes.missing.sum() > _CLEARLY_MISSING * sizes.sd:
             self.observation = bench.chance_booster(
                 "observation", observation_of, 1 - missing, sizes.total, uses_arm=True
             )
@@ -346,6 +352,8 @@ class CoreBoosters:
             n_covariates=len(self._schema.covariates) + len(groups),
             gains=views_for(self.treatment, self.outcome.gains),
             budget=self._bench.budget,
+            selection=sum(self.treatment.gains.values()),
+            n_many_labelled=sum(map(has_many_labels, self._bench.covariates.paired)),
         )
 
 

@@ -18,6 +18,7 @@ from .covariates import ArmSizes
 from .features import Label
 from .fitting import FittedModels
 from .gate import Gate, Query, fixed
+from .interactions import Product
 from .models import LINEAR, Model, Predicted, Step, View, is_plane, without_arm
 from .ratio import Ratio
 from ..contract import t_quantile
@@ -56,7 +57,9 @@ class Adjustment(NamedTuple):
 
 def _kind(view: View) -> int:
     """The position in `Adjustment` of a view's kind."""
-    return 0 if view == LINEAR or isinstance(view[0], Label) else 2 if is_plane(view) else 1
+    if view == LINEAR or isinstance(view[0], Label):
+        return 0
+    return 2 if is_plane(view) or isinstance(view[0], Product) else 1
 
 
 def _parts(models: FittedModels) -> dict[View, Model]:
@@ -87,20 +90,51 @@ def private_adjustment(gate: Gate, models: FittedModels, share: float) -> Adjust
     return Adjustment(*np.bincount([_kind(view) for view in parts], differences, 3).tolist())
 
 # %% ../../../nbs/theory/mechanisms/boosted/interval.ipynb #ddd239a1
+_MOST_USEFUL_ZETA = 1.7
+_LEFT_BY_KIND = Adjustment(linear=0.15, curves=0.5, planes=2.0)
+_CLEAR_SELECTION = 0.06  # a variance of the log odds of treatment that noise alone seldom gives
+_MOST_COUNTED_COVARIATES, _MOST_COUNTED_TEXTS = 35, 3
+_MOST_RESIDUALS = 0.5  # the cap on each term for what was never found
+
+
+def _information(gate: Gate, models: FittedModels, sizes: ArmSizes) -> float:
+    """m, for rows whose arms have these sizes."""
+    zeta = min(gate.zeta * math.sqrt(models.budget), _MOST_USEFUL_ZETA)
+    return sizes.effective * gate.size("all") / gate.size("fit") * zeta * models.information_per_row
+
+
+def _left_of_what_was_found(adjustment: Adjustment, m: float, d: int) -> list[float]:
+    """The first three terms, in the outcome's units."""
+    return [
+        min(3 / math.sqrt(m), 0.2) * float(np.dot(_LEFT_BY_KIND, adjustment)),
+        min(13 * d / m, 0.7) ** 2 * adjustment.linear,
+        0.007 * (adjustment.curves + adjustment.planes),
+    ]
+
+
+def _never_found(gate: Gate, models: FittedModels, m: float) -> list[float]:
+    """The other five terms, as multiples of the size of the residuals."""
+    d, c = models.n_covariates, gate.row_cap
+    s = min(math.sqrt(models.selection / _CLEAR_SELECTION), 1)
+    in_table = _information(gate, models, models.sizes)
+    return [
+        9 * math.sqrt(d) / m,
+        s * (21 * min(d, _MOST_COUNTED_COVARIATES) / in_table) ** 3,
+        1.25 * s * (1 - 1 / d) / math.sqrt(c * in_table),
+        8 * s * math.sqrt(min(models.n_many_labelled, _MOST_COUNTED_TEXTS)) / (c * in_table) ** 0.75,
+        3 * (1 - 1 / c) * min(1300 / m, 1) / math.sqrt(m),
+    ]
+
+
 def bias_allowance(gate: Gate, models: FittedModels, adjustment: Adjustment, sizes: ArmSizes) -> float:
     """What an interval allows for missed confounding, among rows whose arms have these sizes."""
-    budget, d = min(gate.zeta * math.sqrt(models.budget), 1.7), models.n_covariates
-    m = sizes.effective * gate.size("all") / gate.size("fit") * budget * models.information_per_row
-    linear, curves, planes = adjustment
-    curves += models.other_adjustment
-    several_rows = 1 - 1 / gate.row_cap if gate.by_person and d else 0
-    return math.hypot(
-        min(3 / math.sqrt(m), 0.2) * (0.4 * linear + curves + 1.5 * planes),
-        min(12 * d / m, 0.7) ** 2 * linear,
-        0.007 * (curves + planes),
-        min(9 * math.sqrt(d) / m, 0.5) * models.residual_size,
-        min(3 * min(1300 / m, 1) / math.sqrt(m), 0.5) * several_rows * models.residual_size,
+    m, d = _information(gate, models, sizes), models.n_covariates
+    # What other models removed, such as that of censoring, is counted in full.
+    adjustment = adjustment._replace(
+        curves=adjustment.curves + models.other_adjustment / _LEFT_BY_KIND.curves
     )
+    unseen = np.minimum(_never_found(gate, models, m), _MOST_RESIDUALS) if d else np.zeros(0)
+    return math.hypot(*_left_of_what_was_found(adjustment, m, d), *(models.residual_size * unseen))
 
 # %% ../../../nbs/theory/mechanisms/boosted/interval.ipynb #4043491c
 _SLIGHT_SKEW, _MOST_SKEW = 0.1, 0.7  # less is ignored, and more cannot be estimated

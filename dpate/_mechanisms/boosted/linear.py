@@ -31,7 +31,7 @@ from .models import Model
 from .steps import Fit, Loss, posterior_step
 
 # %% ../../../nbs/theory/mechanisms/boosted/linear.ipynb #d6d0c0a3
-_USUAL_REACH, _FULL_REACH = 2.5, 10.0  # in spreads; the codes themselves end at the second
+_USUAL_REACH, _FULL_REACH = 2.5, 10.0  # in spreads; the linear terms level off at the second
 _LARGE_STUDY = 200_000  # people at zeta = 1
 _IS_BLANK = (np.arange(N_CODES) == BLANK).astype(float)
 
@@ -105,7 +105,7 @@ class Design(SentOnce):
         return block.remember(("shortening", self._fingerprint), compute)
 
 # %% ../../../nbs/theory/mechanisms/boosted/linear.ipynb #ccfe0ab8
-_MOST_COMMON = 7  # labels of a text covariate that get a term of their own
+_MOST_COMMON = 11  # labels of a text covariate that get a term of their own
 _LEAST_SD = 0.5  # a term is scaled up at most twofold, or rows with a rare value would be shortened too much
 
 
@@ -120,7 +120,7 @@ def _numeric_terms(means: Floats, noise: float, clear: float, reach: float) -> F
     mean = float(np.clip(first, -wider, wider))
     variance = max(second - mean**2, 0) + reach**2 * noise
     sd = math.sqrt(np.clip(variance, _LEAST_SD**2, 2 * wider**2))
-    value = ((POSITIONS - mean) / sd)[:, None]
+    value = ((POSITIONS.clip(-_FULL_REACH, _FULL_REACH) - mean) / sd)[:, None]
     return np.hstack([value, _indicators(_IS_BLANK[:, None], blank)]) if blank > clear else value
 
 
@@ -129,7 +129,7 @@ def private_design(gate: Gate, features: list[Feature], arm: Arm, weight: float,
     reach = _linear_reach(gate)
     noisy = gate.sum(Census(features, reach), share, "fit")
     sizes = [3 if isinstance(f, Numeric) else f.n_codes for f in features]
-    clear = max(3 * noisy.sd / weight, 0.005)  # a share of the rows that stands out from the noise
+    clear = max(3.3 * noisy.sd / weight, 0.005)  # a share of the rows that stands out from the noise
     kept: dict[Feature, Floats] = {}
     for feature, means in zip(features, np.split(noisy.values / weight, np.cumsum(sizes)[:-1]), strict=True):
         if not isinstance(feature, Label):
@@ -215,6 +215,9 @@ class Gradient(Query):
         return np.concatenate([sums @ terms for sums, terms in parts]) / self.design.radius
 
 
+_MOST_NOISE = 0.05  # the variance that a loosened step may add, as a share of the square of the loss's scale
+
+
 def linear_step(
     gradient: Gradient, noisy: NoisySum, curvature: Curvature, weight: float, least_size: float
 ) -> Fit:
@@ -223,6 +226,10 @@ def linear_step(
     response = curvature.values * weight / design.radius  # of the gradient, to a step along each axis
     error = np.sqrt(noisy.sd**2 + gradient.loss.variance * response / design.radius)
     signal = response / error / math.sqrt(design.size)
-    fit = posterior_step(curvature.axes.T @ noisy.values / error, signal**2, least_size)
+    noise_of_each = (
+        np.mean(error**2) / np.mean(curvature.values) * (gradient.loss.unit * design.radius / weight) ** 2
+    )
+    most_freedom = float(_MOST_NOISE * gradient.loss.scale**2 / noise_of_each)
+    fit = posterior_step(curvature.axes.T @ noisy.values / error, signal**2, least_size, most_freedom)
     step = signal * fit.values / math.sqrt(design.size)
     return Fit(curvature.axes @ step, fit.evidence, weight * float(curvature.values @ step**2))

@@ -52,7 +52,7 @@ class Candidates(Query):
     model: Model
     numeric: list[Feature]
     categorical: list[Feature]
-    paired: list[Feature]  # every two of these make a candidate
+    paired: list[Feature]  # every two of these make a candidate; a feature may come more than once
     contrasts: list[Floats]  # one for each of `paired`
     threshold: float  # tau
     discounts: Floats  # one for each candidate

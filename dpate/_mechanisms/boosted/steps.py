@@ -177,12 +177,20 @@ def _best_size(seen: Floats, strength: Floats) -> tuple[float, float]:
     return float(_PRIOR_SIZES[evidence.argmax()]), float(evidence.max())
 
 
-def posterior_step(seen: Floats, strength: Floats, least_size: float) -> Fit:
+def _loosened(size: float, least_size: float, strength: Floats, most_freedom: float) -> float:
+    """A wider prior than the likeliest, as far as the step then has at most these degrees of freedom."""
+    if not least_size:
+        return size
+    sizes = np.geomspace(size, max(size * _LOOSER, least_size), 24)
+    freedom = ((1 - 1 / (1 + sizes[:, None] * strength)) ** 2).sum(axis=1)
+    return float(sizes[freedom <= most_freedom].max(initial=size))
+
+
+def posterior_step(seen: Floats, strength: Floats, least_size: float, most_freedom: float) -> Fit:
     """Shrink independent estimates `seen`, each of variance 1 + size * strength, by empirical Bayes."""
     size, evidence = _best_size(seen, strength)
     signal = seen * size * strength / (1 + size * strength)
-    if least_size:
-        size = max(size * _LOOSER, least_size)
+    size = _loosened(size, least_size, strength, most_freedom)
     return Fit(size * seen / (1 + size * strength), evidence, float(signal @ signal))
 
 # %% ../../../nbs/theory/mechanisms/boosted/steps.ipynb #7aab58de
@@ -193,7 +201,7 @@ def _curvature_matrix(h: Floats, bases: list[Basis]) -> Floats:
         first, second = (np.eye(len(basis.prior)) for basis in bases)
         neighbours = np.kron(neighbours, second) + np.kron(first, bases[1].neighbours)
     # Evenly spread rows would give 1/6. Less keeps the step from overshooting when they are bunched.
-    overlap = 0.075 if sum(basis.neighbours.any() for basis in bases) == 2 else 0.11
+    overlap = 0.085 if sum(basis.neighbours.any() for basis in bases) == 2 else 0.11
     shared = overlap * neighbours * np.minimum.outer(h, h)
     return shared + np.diag(h - shared.sum(axis=1))
 
@@ -207,11 +215,22 @@ def _steadied(counts: Floats, sd: float) -> Floats:
     )
 
 
-def _label_step(r: Floats, h: Floats, error: Floats, sd: float, least_size: float) -> Fit:
+_MOST_NOISE = {"knots": 0.018, "labels": 0.08}  # the variance that a loosened step may add to the model
+
+
+def _most_freedom(loss: Loss, h: Floats, error: Floats, kind: str) -> float:
+    """How many values of a table can be left unshrunk before their noise has the largest variance allowed."""
+    return (
+        _MOST_NOISE[kind] * (loss.scale / loss.unit) ** 2 * float(h.sum() * (h @ h) / (h @ error**2 + 1e-9))
+    )
+
+
+def _label_step(loss: Loss, r: Floats, h: Floats, error: Floats, sd: float, least_size: float) -> Fit:
     """Buckets are unrelated, so each is shrunk alone. The prior's size is judged from the full ones."""
     seen, signal, full = r / error, h / error, h > 2.5 * sd
     size, evidence = _best_size(seen[full], signal[full] ** 2)
-    size = max(size, 0.3 * least_size * (evidence > 0))
+    most_freedom = _most_freedom(loss, h[full], error[full], "labels")
+    size = _loosened(size, 1.5 * least_size * (evidence > 0), signal[full] ** 2, most_freedom)
     values = size * signal * seen / (1 + size * (signal**2 + (sd / error) ** 2))
     return Fit(values, evidence, float(h[full] @ values[full] ** 2))
 
@@ -222,13 +241,15 @@ def table_step(table: Table, noisy: NoisySum, least_size: float = 0.0) -> Fit:
     r, h = r.ravel(), (_steadied(h, noisy.sd) if is_plane(table.view) else h).ravel().clip(0)
     error = np.sqrt(1.1 * noisy.sd**2 + table.loss.variance * (h + 1))  # the noise in h adds a little
     if isinstance(table.view[0], Label):
-        return _label_step(r, h, error, noisy.sd, least_size)
+        return _label_step(table.loss, r, h, error, noisy.sd, least_size)
     bases = [feature.basis(table.n_knots, is_plane(table.view)) for feature in table.view]
     signal = _curvature_matrix(h, bases) / error[:, None]
     prior = np.kron(bases[0].prior, bases[1].prior) if len(bases) == 2 else bases[0].prior
     response = prior @ signal.T
     strength, axes = np.linalg.eigh(signal @ response)
-    fit = posterior_step(axes.T @ (r / error), strength.clip(0), least_size)
+    fit = posterior_step(
+        axes.T @ (r / error), strength.clip(0), least_size, _most_freedom(table.loss, h, error, "knots")
+    )
     at_knots = (response @ (axes @ fit.values)).reshape(noisy.values.shape[1:])
     *first, last = knot_weights(table.view, table.n_knots)
     at_cells = (first[0] @ at_knots if first else at_knots) @ last.T
