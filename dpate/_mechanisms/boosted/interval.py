@@ -117,12 +117,13 @@ def _never_found(gate: Gate, models: FittedModels, m: float) -> list[float]:
     d, c = models.n_covariates, gate.row_cap
     s = min(math.sqrt(models.selection / _CLEAR_SELECTION), 1)
     in_table = _information(gate, models, models.sizes)
+    n_rows = c * in_table / models.information_per_row  # as the standard error counts them
     return [
         9 * math.sqrt(d) / m,
         s * (21 * min(d, _MOST_COUNTED_COVARIATES) / in_table) ** 3,
-        1.25 * s * (1 - 1 / d) / math.sqrt(c * in_table),
-        8 * s * math.sqrt(min(models.n_many_labelled, _MOST_COUNTED_TEXTS)) / (c * in_table) ** 0.75,
-        3 * (1 - 1 / c) * min(1300 / m, 1) / math.sqrt(m),
+        1.25 * s * (1 - 1 / d) / math.sqrt(n_rows),
+        8 * s * math.sqrt(min(models.n_many_labelled, _MOST_COUNTED_TEXTS)) / n_rows**0.75,
+        3 * (1 - 1 / c) * min(1300 / in_table, 1) / math.sqrt(in_table),
     ]
 
 
