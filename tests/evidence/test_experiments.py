@@ -5,30 +5,28 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.ensemble import BaggingRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeRegressor
 
 import dpate
 from benchmarks import paper, report, runner
+from benchmarks.forest import SubsampledForest
 from dpate import datasets
-
-# These cases take hours, so they need not be stored. At a small size they repeat other cases.
-FULL_SIZE = set(paper.Experiments().forests(paper.PAPERS_FORESTS))
 
 
 @pytest.fixture(scope="module")
 def small(tmp_path_factory):
     """One run of every case, with a twenty-fifth of the rows and folds."""
     folder = tmp_path_factory.mktemp("results")
-    assert (
-        paper.run_all(runner.Options(only="^(?!.*full size)", runs=1, results=folder, jobs=1), shrink=25) == 0
-    )
+    assert paper.run_all(runner.Options(runs=1, results=folder, jobs=1), shrink=25) == 0
     return folder
 
 
 @pytest.mark.parametrize("name", paper.EXPERIMENTS)
 def test_every_case_gives_a_finite_estimate(small, name):
     table = runner.load(name, small)
-    assert set(table["case"]) == set(paper.Experiments().by_file()[name]) - FULL_SIZE
+    assert set(table["case"]) == set(paper.Experiments().by_file()[name])
     assert np.isfinite(table.filter(["estimate", "noiseless"]).sum(axis="columns", min_count=1)).all()
 
 
@@ -41,8 +39,20 @@ def test_only_trees_remove_the_misspecified_bias(small):
 
 @pytest.mark.parametrize("name", ["tuning", *paper.EXPERIMENTS])
 def test_the_stored_cases_are_the_planned_ones(name):
-    planned = set(paper.Experiments().by_file()[name])
-    assert planned - FULL_SIZE <= set(runner.load(name)["case"]) <= planned
+    assert set(runner.load(name)["case"]) == set(paper.Experiments().by_file()[name])
+
+
+@pytest.mark.parametrize("n_rows", [20, 300])
+def test_the_subsampled_forest_is_the_bagged_trees_of_scikit_learn(n_rows):
+    patients = datasets.alzheimer_like(600, seed=0)
+    x, y = patients.data[patients.covariates].to_numpy(float), patients.data["y"].to_numpy()
+    tree = DecisionTreeRegressor(min_samples_leaf=5)
+    theirs = BaggingRegressor(tree, 300, max_samples=0.4, bootstrap=False, random_state=0)
+    ours, theirs = (
+        forest.fit(x[:n_rows], y[:n_rows]).predict(x[300:])
+        for forest in (SubsampledForest(300, 5, 0.4, 0), theirs)
+    )
+    assert np.sqrt(np.mean((ours - theirs) ** 2)) < 0.06 * y.std()
 
 
 def test_a_stored_run_can_be_reproduced():

@@ -13,6 +13,7 @@ from dpate import Ledger, Study
 from dpate._execution import blocks
 from dpate._execution.blocks import Grouping, open_blocks
 from dpate._mechanisms.boosted.gate import Counts, Gate
+from dpate._mechanisms.boosted.mechanism import WorkDone
 from dpate._privacy.noise import Noise
 from tests.boosted_replay import recorded
 
@@ -157,7 +158,7 @@ def test_every_pass_is_held_to_the_digests(alone, small_samples, person, n_passe
 def test_progress_does_not_tell_how_many_rows_people_have(alone, small_samples):
     def progress(data):
         table, seen = open_blocks(Study(data, **ROLES, person="id")._table, [])(0), []
-        gate = Gate(table, Noise(), zeta=1, on_answer=seen.append)
+        gate = Gate(table, Noise(), zeta=1, watch=WorkDone(table, seen.append))
         for sample in ("search", "all"):
             gate.sum(Counts(lambda block: np.zeros(len(block), int), 1), 0.5, sample)
         return seen
@@ -165,7 +166,7 @@ def test_progress_does_not_tell_how_many_rows_people_have(alone, small_samples):
     for wrap in (cut, pd.DataFrame):
         seen = progress(wrap(SMALL))
         assert seen == progress(wrap(pd.concat([SMALL] * 25, ignore_index=True)))
-        assert seen == sorted(seen, reverse=True) and len(set(seen)) > 10 and seen[-1] == 0
+        assert seen == sorted(seen) and len(set(seen)) > 10 and seen[-1] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("person", [None, "id"])

@@ -4,6 +4,7 @@ These are seeded spot checks. Coverage over hundreds of runs is measured by `ben
 """
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy.special import expit
 import dpate
 from benchmarks.cases import DEVELOPMENT, HELD_OUT
 from dpate._execution.blocks import open_blocks
+from dpate._mechanisms.boosted.findings import as_difference
 from dpate._mechanisms.boosted.gate import Gate
 from dpate._mechanisms.boosted.mean import Reach
 from dpate._mechanisms.boosted.ratio import RatioOfMeans, private_ratios
@@ -227,7 +229,7 @@ def test_a_study_too_small_to_find_interactions_says_so():
 def test_the_tails_of_skewed_covariates_are_adjusted_for():
     draws = [CASES["skewed_covariates"].draw([9, seed]) for seed in range(6)]
     releases = [dpate.estimate(draw.study(), zeta=1, seed=seed) for seed, draw in enumerate(draws)]
-    assert np.mean([(r.estimate - d.oracle) / r.se for r, d in zip(releases, draws, strict=True)]) < 1.6
+    assert np.mean([(r.estimate - d.oracle) / r.se for r, d in zip(releases, draws, strict=True)]) < 0.9
 
 
 def test_an_impossible_mean_score_is_not_reported_as_a_confident_answer():
@@ -237,3 +239,6 @@ def test_an_impossible_mean_score_is_not_reported_as_a_confident_answer():
         ratio = RatioOfMeans(scores, ones, Reach(1, 100, 200), Reach(1, 1, 1), limits=(-limit, limit))
         (found,) = private_ratios(Gate(table, Noise(np.random.SeedSequence(0)), zeta=1), ratio, 1.0)
         assert found.is_clear == is_clear
+    question = SimpleNamespace(models=SimpleNamespace(width=40), has_both_arms=lambda group: True)
+    finding = as_difference(question, 0, found, allowance=0)
+    assert finding.noisy.ci == (-40, 40) and "too rough" in finding.problem

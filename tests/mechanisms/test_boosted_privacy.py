@@ -1,6 +1,8 @@
 """Every query of `Boosted` comes close to its bound and never passes it, and nothing else leaves the rows."""
 
 import math
+import warnings
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,9 @@ from scipy.special import expit
 import dpate
 from dpate._execution import blocks
 from dpate._mechanisms.boosted.gate import Counts, Gate
+from dpate._mechanisms.boosted.interactions import OwnEffect, Product
 from dpate._mechanisms.boosted.mean import Groups, Histogram
+from dpate._mechanisms.boosted.steps import Table
 from dpate._privacy import noise
 from tests.boosted_replay import recorded, replay, stress
 
@@ -91,6 +95,43 @@ def test_a_person_in_every_subgroup_reaches_the_histograms_bound():
         block = blocks.Block(rows[np.flatnonzero(rows.person == person)], np.arange(30)[None] % 3)
         answers.append(query.tally(block, block.shares(row_cap=2)))
     assert np.linalg.norm(answers[0] - answers[1]) == pytest.approx(query.sensitivity)
+
+
+def with_interactions(frame):
+    """The outcome also has a jump in v, and products of that jump and of the site with w."""
+    jump, w = frame["v"].between(0, 1), frame["w"].clip(-3, 3)
+    return frame.assign(y=frame["y"] + 6 * jump * (1 + w) + 3 * (frame["site"] == "p") * w)
+
+
+@pytest.mark.parametrize("by_person", [False, True])
+def test_the_queries_along_interactions_keep_their_bounds(by_person):
+    frame, kinds = with_interactions(people(binary=False)), set()
+    frame = with_several_rows(frame) if by_person else frame
+    other = frame.copy()
+    other.loc[frame["who"] == 0 if by_person else 0, ["v", "w", "y", "site"]] = [-FAR, FAR, -FAR, "q"]
+
+    def release(study):
+        return dpate.estimate(study, zeta=3, seed=1)
+
+    def spy(table, block, shares, tally=Table.tally):
+        for feature in table.view:
+            kinds.update(map(type, [feature, *getattr(feature, "plane", ())]))
+        return tally(table, block, shares)
+
+    with patch.object(Table, "tally", spy):
+        worst = stress(release, study_of(frame, binary=False), N_HOSTILE)
+    assert {Product, OwnEffect} <= kinds and max(worst.values()) <= 1 + 1e-9
+    replay(release, [study_of(each, binary=False) for each in (frame, other)], zeta=3)
+
+
+def test_an_overflow_in_an_exact_answer_is_silent():
+    class Overflowing(Counts):
+        def answer(self, total):
+            return np.minimum(np.exp(total), 1)
+
+    table = blocks.open_blocks(study_of(people(binary=False), binary=False)._table, [])(0)
+    with warnings.catch_warnings(action="error"):
+        Gate(table, noise.Noise(), zeta=1).sum(Overflowing(lambda block: block.rows.arm, 2), 1, "all")
 
 
 CHANGES = {

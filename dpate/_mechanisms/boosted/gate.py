@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._arrays import Floats, Integers
-from ..._execution.blocks import Block, Sample, Summable, sample_share
+from ..._execution.blocks import Block, Progress, Sample, Summable, sample_share, unwatched
 from ..._privacy.gdp import gaussian_sd
 from ..._privacy.noise import Noise
 
@@ -61,15 +61,18 @@ def _tally(query: Query, row_cap: int, block: Block) -> Floats:
     return query.tally(block, block.shares(row_cap))
 
 
+def _unwatched(left: float) -> Progress:
+    return unwatched
+
+
 class Gate:
     """The only way from the rows to the mechanism. It spends shares of zeta squared, never more than all."""
 
     def __init__(
-        self, table: Summable, noise: Noise, zeta: float, on_answer: Callable[[float], object] | None = None
+        self, table: Summable, noise: Noise, zeta: float, watch: Callable[[float], Progress] = _unwatched
     ) -> None:
-        """`on_answer` is told what part of the work is left. That follows the budget, and so is public."""
-        self._table, self._noise, self._on_answer = table, noise, on_answer
-        self._left_at_last_answer = 1.0
+        """Before each query, `watch` is told the share that is left, and says where its progress goes."""
+        self._table, self._noise, self._watch = table, noise, watch
         self.zeta, self.n, self.by_person = zeta, table.n, table.by_person
         self.left = 1.0  # the share of zeta squared that is not yet spent
         self.row_cap = 1  # a person with more rows than this counts for no more than one with this many
@@ -95,20 +98,9 @@ class Gate:
         return self.zeta * math.sqrt(share) * (1 - 1e-9)  # so that rounding in the shares cannot overspend
 
     def _exact(self, query: Query, sample: Sample) -> Floats:
-        if self._left_at_last_answer == 1:
-            self._table.draw_samples(lambda done: self._report(drawn=done, answered=0))
-        tally = partial(_tally, query, self.row_cap)
-        total = self._table.total(tally, sample, lambda done: self._report(drawn=1, answered=done))
-        self._report(drawn=1, answered=1)
-        self._left_at_last_answer = self.left
+        total = self._table.total(partial(_tally, query, self.row_cap), sample, self._watch(self.left))
         with np.errstate(all="ignore"):  # the total is exact, so a warning would tell of the rows
             return query.answer(total)
-
-    def _report(self, drawn: float, answered: float) -> None:
-        """Tell of progress, given how much of the samples is drawn and of the present query is answered."""
-        spent = 1 - self._left_at_last_answer + answered * (self._left_at_last_answer - self.left)
-        if self._on_answer is not None:
-            self._on_answer(1 - self._table.drawing_time * drawn - (1 - self._table.drawing_time) * spent)
 
     def size(self, sample: Sample) -> float:
         """About how many people a sample holds."""

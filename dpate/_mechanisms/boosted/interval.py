@@ -120,7 +120,7 @@ def _never_found(gate: Gate, models: FittedModels, m: float) -> list[float]:
     n_rows = c * in_table / models.information_per_row  # as the standard error counts them
     return [
         9 * math.sqrt(d) / m,
-        s * (21 * min(d, _MOST_COUNTED_COVARIATES) / in_table) ** 3,
+        (21 * min(d, _MOST_COUNTED_COVARIATES) / in_table) ** 3,
         1.25 * s * (1 - 1 / d) / math.sqrt(n_rows),
         8 * s * math.sqrt(min(models.n_many_labelled, _MOST_COUNTED_TEXTS)) / n_rows**0.75,
         3 * (1 - 1 / c) * min(1300 / in_table, 1) / math.sqrt(in_table),

@@ -6,14 +6,13 @@
 __all__ = ['SeenBlock', 'Lens', 'full_weights', 'ThroughLens', 'LensGate', 'largest_weight']
 
 # %% ../../../nbs/theory/mechanisms/boosted/lens.ipynb #4b960117
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._arrays import Floats, Integers
-from ..._execution.blocks import Block, Sample, Summable
+from ..._execution.blocks import Block, Sample
 from .gate import Gate, NoisySum, Query
 from ..._privacy.noise import Noise
 
@@ -73,11 +72,7 @@ class ThroughLens(Query):
 class LensGate(Gate):
     """A gate that asks every query through its `lens`, which starts out plain."""
 
-    def __init__(
-        self, table: Summable, noise: Noise, zeta: float, on_answer: Callable[[float], object] | None = None
-    ) -> None:
-        super().__init__(table, noise, zeta, on_answer)
-        self.lens = Lens()
+    lens = Lens()
 
     def _through_lens(self, query: Query) -> Query:
         return query if self.lens == Lens() else ThroughLens(query, self.lens, self.row_cap)

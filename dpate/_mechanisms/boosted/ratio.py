@@ -42,6 +42,7 @@ class Ratio(NamedTuple):
     n_scores: float  # the rows, or people, that took part
     denominator: Total  # over the fitting sample
     is_clear: bool  # whether the denominator stands out from its error, and the value is a possible one
+    is_possible: bool = True
 
 # %% ../../../nbs/theory/mechanisms/boosted/ratio.ipynb #87058e26
 def residual_scores(ratio: RatioOfMeans, guesses: Floats, groups: Groups | None, block: Block) -> Floats:
@@ -82,6 +83,7 @@ def _corrected(ratio: RatioOfMeans, guess: float, residual: Total, rough: Total,
         n_scores=residual.n_scores,
         denominator=rough,
         is_clear=is_possible and rough.value > 2 * math.sqrt(error),
+        is_possible=is_possible,
     )
 
 
