@@ -69,9 +69,9 @@ def random_split(feature: Feature, indicators: Floats | None, rng: np.random.Gen
     signs = feature.split(rng)
     if indicators is None:
         return Contrast(feature, signs.tobytes(), signs, signs)
-    return Contrast(
-        feature, signs.tobytes(), indicators @ (signs[: indicators.shape[1]] - signs[-1]) / 2, signs
-    )
+    reference = indicators.shape[1]  # the first category without an indicator stands for all the later ones
+    signs[reference:] = signs[reference]
+    return Contrast(feature, signs.tobytes(), indicators @ (signs[:reference] - signs[reference]) / 2, signs)
 
 # %% ../../../nbs/theory/mechanisms/boosted/interactions.ipynb #1d313a3c
 _SCALE_OF_PRODUCTS = Scale(centre=0, spread=0.7)
@@ -101,6 +101,8 @@ class Product(Numeric):
 # %% ../../../nbs/theory/mechanisms/boosted/interactions.ipynb #cb516b40
 def covariate_of(feature: Feature) -> Hashable:
     """What all the features of one covariate have in common. A text column has many."""
+    if isinstance(feature, OwnEffect):
+        return feature.covariate
     feature = feature.label if isinstance(feature, CommonLabel) else feature
     return feature.column if isinstance(feature, Label) else feature
 

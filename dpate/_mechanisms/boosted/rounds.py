@@ -6,7 +6,7 @@
 __all__ = ['search']
 
 # %% ../../../nbs/theory/mechanisms/boosted/rounds.ipynb #d704f7dd
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from .features import Arm, Feature, Label, Numeric
 from dpate._mechanisms.boosted.interactions import (
     Contrast,
     Product,
+    covariate_of,
     far_against_near,
     high_against_low,
     random_split,
@@ -78,8 +79,8 @@ class _Pairs(NamedTuple):
 def _offered_pairs(booster: Booster, total_prior: float) -> _Pairs:
     offered = _offered_contrasts(booster)
     contrasts, weights = list(offered), np.array(list(offered.values()))
-    numbering: dict[Feature, int] = {}
-    owners = np.array([numbering.setdefault(contrast.feature, len(numbering)) for contrast in contrasts])
+    numbering: dict[Hashable, int] = {}
+    owners = np.array([numbering.setdefault(covariate_of(c.feature), len(numbering)) for c in contrasts])
     priors = np.triu(np.outer(weights, weights) * (owners[:, None] != owners))
     priors *= total_prior / (priors.sum() + 1e-9)
     if not booster.uses_arm:
