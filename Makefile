@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint export docs check-docs faults
-.PHONY: accuracy designs reports survival experiments targets coverage utility audit bench cluster studies stroke planning
+.PHONY: accuracy random_designs designs reports survival experiments targets coverage utility audit bench cluster studies stroke planning
 
 demo: .venv/.runtime
 	@$(BIN)/dpate demo
@@ -43,7 +43,7 @@ accuracy survival: .venv/.dev
 designs: .venv/.dev
 	$(BIN)/python -m benchmarks.designs $(if $(DATA),--data "$(DATA)") $(ARGS)
 
-targets coverage utility audit cluster: .venv/.dev
+random_designs targets coverage utility audit cluster: .venv/.dev
 	$(BIN)/python -m benchmarks.$@ $(ARGS)
 
 studies stroke planning reports: .venv/.dev

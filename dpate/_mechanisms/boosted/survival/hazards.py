@@ -67,7 +67,8 @@ def private_life_table(gate: Gate, grid: TimeGrid, has_competing: bool, share: f
     exits = np.apply_along_axis(_not_negative, 2, np.array(by_interval))
     before_censoring = at_horizon + exits.sum(axis=0)[:, ::-1].cumsum(axis=1)[:, ::-1]
     of_any_cause = exits[EVENT] + exits[COMPETING_EVENT]
-    rates = exits / (of_any_cause + 1e-300) * _rate(of_any_cause, before_censoring - exits[CENSORED])
+    causes = np.minimum(exits, of_any_cause) / (of_any_cause + 1e-300)  # each one's share of the events
+    rates = causes * _rate(of_any_cause, before_censoring - exits[CENSORED])
     rates[CENSORED] = _rate(exits[CENSORED], before_censoring)
     return LifeTable(rates, exits.sum(axis=(1, 2)), noisy.sd * (2 * len(grid)) ** 0.5)
 
