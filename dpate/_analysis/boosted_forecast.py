@@ -28,12 +28,11 @@ from .._results.plan import Guesses, Precision
 
 # %% ../../nbs/theory/analysis/boosted_forecast.ipynb #fbed2f16
 class _Calibration(NamedTuple):
-    half_learnt: float = 50  # information, over the root of d, at which half of a signal is learnt
-    outcome_noise: float = 12  # variance in the outcome model: this times d over the information
-    propensity_noise: float = 14  # the same, for the log odds of treatment
-    restraint: float = 150  # shrinkage holds that noise down, as if there were this much more information
-    mean_share: float = 0.38  # of zeta squared, for the last histogram
-    mean_share_in_a_trial: float = 0.8
+    half_learnt: float = 55  # information, over the root of d, at which half of a signal is learnt
+    outcome_noise: float = 3.5  # variance in the outcome model: this times d over the information
+    propensity_noise: float = 3.8  # the same, for the log odds of treatment
+    mean_share: float = 0.29  # of zeta squared, for the last histogram
+    mean_share_in_a_trial: float = 0.75
 
 
 _FITTED = _Calibration()
@@ -58,7 +57,7 @@ def _flaws(guesses: Guesses) -> _Flaws:
         _arm_sizes(guesses).effective * min(guesses.zeta, _MOST_USEFUL_ZETA),
     )
     learnt = information / (information + _FITTED.half_learnt * math.sqrt(d))
-    crowding = d / (information + _FITTED.restraint + d)
+    crowding = d / (information + d)
     unexplained = (1 - guesses.explained * learnt) * (1 + min(_FITTED.outcome_noise * crowding, 1))
     log_odds_sd = math.sqrt(min(_FITTED.propensity_noise * crowding, 1))
     return _Flaws(guesses.outcome_sd * math.sqrt(unexplained), learnt, log_odds_sd)
