@@ -10,7 +10,7 @@ from sklearn.tree import DecisionTreeRegressor
 from dpate._arrays import Floats
 
 
-class SubsampledForest(RegressorMixin, BaseEstimator):
+class SubsampledForest(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """The mean of scikit-learn's trees, each grown on a share of the rows drawn without replacement.
 
     On so few rows, scikit-learn's own forests spend nearly all of their time cloning, seeding and checking

@@ -107,7 +107,7 @@ class _Outcome(NamedTuple):
     name: str
     bounds: tuple[float, float]
     mean: Callable[[Floats, float], Floats]  # from a person's severity, and the design's level from 0 to 1
-    draw: Callable[[Generator, Floats], Floats]  # around the given means
+    draw: Callable[[Generator, Floats], Any]  # around the given means
 
 
 _OUTCOMES = [
