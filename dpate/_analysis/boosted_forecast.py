@@ -32,7 +32,7 @@ class _Calibration(NamedTuple):
     outcome_noise: float = 3.5  # variance in the outcome model: this times d over the information
     propensity_noise: float = 3.8  # the same, for the log odds of treatment
     mean_share: float = 0.29  # of zeta squared, for the last histogram
-    mean_share_in_a_trial: float = 0.75
+    mean_share_in_a_trial: float = 0.8
 
 
 _FITTED = _Calibration()
