@@ -60,7 +60,7 @@ RUNS = {
     **{f"{question}: Boosted 1": 300 for question in QUESTIONS},
     **{f"{study}: Adaptive 1": 100 for study in STUDIES},
     **{f"{study}: {LARGE}": 100 for study in ("curves", "products")},
-    **{f"{study}: Boosted 0.5": 300 for study in STUDIES},
+    **{f"{study}: Boosted 0.5": 200 for study in STUDIES},
     **{f"{study}: Boosted {zeta}": 150 for zeta in ("3", "inf") for study in STUDIES},
     **{f"{study}: {peer}": 20 for peer in ("DoubleML", "EBM 1") for study in STUDIES},
     **_SLOW,

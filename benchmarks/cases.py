@@ -262,6 +262,20 @@ def _claims(rng: Generator, n: int) -> People:
     return People(diagnoses.astype(int), expit(0.9 * burden - 0.6), cost, 0.85 * cost, bills)
 
 
+def _pharmacy(rng: Generator, n: int) -> People:
+    need = rng.standard_normal(n)
+    refills = rng.poisson(4, (n, 6)) * (rng.random((n, 6)) < expit(need - 1.5)[:, None])
+    conditions = rng.random((n, 12)) < np.linspace(0.25, 0.03, 12) * 2 * expit(need)[:, None]
+    severity = 0.2 * np.log1p(refills).sum(axis=1) + 0.3 * conditions.sum(axis=1) - 0.9
+    severity += 0.5 * (conditions[:, 0] & (refills[:, 0] > 0))
+    table = pd.DataFrame(refills).join(
+        pd.DataFrame(np.where(conditions, "Yes", "No")).add_prefix("condition ")
+    )
+    return People(
+        table, expit(0.7 * severity - 0.4), expit(severity - 1.8), expit(severity - 1.5), _events(rng)
+    )
+
+
 def _questionnaire(rng: Generator, n: int) -> People:
     mood = rng.standard_normal(n)
     items = (3 + 0.9 * mood[:, None] + rng.normal(0, 0.9, (n, 15))).round().clip(1, 5)
@@ -296,12 +310,13 @@ DEVELOPMENT = {
         "A baseline explains 90% of the outcome", _strong_prognosis, 3_000, (0, 300), -4
     ),
     "small_study": Case("600 people", _small_study, 600, (-10, 10), 0.5),
+    "claims": Case("35 mostly rare diagnoses, and skewed costs", _claims, 15_000, (0, 500_000)),
 }
 HELD_OUT = {
     "kang_schafer": Case("Only distortions of the confounders are seen", _kang_schafer, 5_000, (0, 450), 10),
     "intensive_care": Case("Thresholds, skewed tests and blanks; deaths", _intensive_care, 8_000, (0, 1)),
     "place_and_time": Case("A hot spot on the map, and the seasons", _place_and_time, 12_000, (-10, 10), 0.3),
-    "claims": Case("35 mostly rare diagnoses, and skewed costs", _claims, 15_000, (0, 500_000)),
+    "pharmacy": Case("Counts that are mostly zero, and yes or no as text", _pharmacy, 9_000, (0, 1)),
     "questionnaire": Case("15 correlated items, in 2,500 people", _questionnaire, 2_500, (0, 100), 2),
 }
 # A limit of the method, measured so that the docs can show it.

@@ -71,7 +71,8 @@ def random_split(feature: Feature, indicators: Floats | None, rng: np.random.Gen
         return Contrast(feature, signs.tobytes(), signs, signs)
     reference = indicators.shape[1]  # the first category without an indicator stands for all the later ones
     signs[reference:] = signs[reference]
-    return Contrast(feature, signs.tobytes(), indicators @ (signs[:reference] - signs[reference]) / 2, signs)
+    centred = indicators / np.ptp(indicators, axis=0)
+    return Contrast(feature, signs.tobytes(), centred @ (signs[:reference] - signs[reference]), signs)
 
 # %% ../../../nbs/theory/mechanisms/boosted/interactions.ipynb #1d313a3c
 _SCALE_OF_PRODUCTS = Scale(centre=0, spread=0.7)

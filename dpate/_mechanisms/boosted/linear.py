@@ -106,7 +106,9 @@ class Design(SentOnce):
 
 # %% ../../../nbs/theory/mechanisms/boosted/linear.ipynb #ccfe0ab8
 _MOST_COMMON = 11  # labels of a text covariate that get a term of their own
-_LEAST_SD = 0.5  # a term is scaled up at most twofold, or rows with a rare value would be shortened too much
+_LEAST_SD = (
+    0.25  # a term is scaled up at most fourfold, or rows with a rare value would be shortened too much
+)
 
 
 def _indicators(indicators: Floats, shares: Floats) -> Floats:
