@@ -14,7 +14,6 @@ import numpy as np
 from ..._arrays import Floats, Integers
 from ..._execution.blocks import Block, Sample
 from .gate import Gate, NoisySum, Query
-from ..._privacy.noise import Noise
 
 # %% ../../../nbs/theory/mechanisms/boosted/lens.ipynb #14a2eb46
 @dataclass(eq=False, repr=False)
