@@ -307,14 +307,15 @@ class Experiments:
             "ensemble causal forest, pointwise": partial(causal, pointwise(n_folds), 1),
             "non-private causal forest, pointwise": partial(causal, pointwise(n_folds=2), math.inf),
             "ensemble G forest, bootstrap": partial(forest, bootstrap(n_folds), 1),
-            "non-private G forest, bootstrap": partial(forest, bootstrap(n_folds=2), math.inf),
         }
+        slowest = {"non-private G forest, bootstrap": partial(forest, bootstrap(n_folds=2), math.inf)}
         without_noise = {  # these give the width of the models' limits, which varies little
             "noiseless causal forest, pointwise": partial(causal, pointwise(n_folds), math.inf),
             "noiseless G forest, bootstrap": partial(forest, bootstrap(n_folds), math.inf),
         }
         cases = partial(self.cases, datasets.alzheimer_like, 3_200)
-        return cases(500, built_in) | cases(20, asymptotic) | cases(2, without_noise) | cases(5, from_limits)
+        quick = cases(500, built_in) | cases(20, asymptotic)
+        return quick | cases(2, without_noise) | cases(5, from_limits) | cases(3, slowest)
 
     def by_file(self) -> dict[str, dict[str, Case]]:
         """Every file of results with its cases. The pilot runs come first, because others read them."""
