@@ -62,6 +62,7 @@ RUNS = {
     **{f"{study}: {LARGE}": 100 for study in ("curves", "products")},
     **{f"{study}: Boosted 0.5": 200 for study in STUDIES},
     **{f"{study}: Boosted {zeta}": 150 for zeta in ("3", "inf") for study in STUDIES},
+    **{f"skewed_costs: Boosted {zeta}": 1000 for zeta in ("0.5", "3", "inf")},  # near its aim, and quick
     **{f"{study}: {peer}": 20 for peer in ("DoubleML", "EBM 1") for study in STUDIES},
     **_SLOW,
 }
