@@ -84,13 +84,13 @@ def storable(name: object) -> Name:
     return str(name)
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/plan.ipynb #a264e4fa
-_MODELS_BUDGET = 0.7
+_MODELS_BUDGET = 0.55
 _MOST_FULL_EXTRAS = 3
 
 
 class _Shares(NamedTuple):
     effect: float = 0.19
-    table: float = 0.33
+    table: float = 0.37
     overlap: float = 0.012
     arms: float = 0.005
     subgroup_column: float = 0.08
