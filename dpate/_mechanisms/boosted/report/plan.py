@@ -84,7 +84,7 @@ def storable(name: object) -> Name:
     return str(name)
 
 # %% ../../../../nbs/theory/mechanisms/boosted/report/plan.ipynb #a264e4fa
-_MODELS_BUDGET = 0.55
+_MODELS_BUDGET, _MODELS_BUDGET_FOR_PEOPLE = 0.55, 0.7
 _MOST_FULL_EXTRAS = 3
 
 
@@ -146,7 +146,12 @@ def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> Re
 
     with accounts.part("Models"):
         models = fit_for_design(
-            gate, plan.schema, grouped, rng, budget=_MODELS_BUDGET, estimand=plan.estimand
+            gate,
+            plan.schema,
+            grouped,
+            rng,
+            budget=_MODELS_BUDGET_FOR_PEOPLE if gate.by_person else _MODELS_BUDGET,
+            estimand=plan.estimand,
         )
         checks = check_models(gate, models)
     shares = _divide(gate.left, plan)
