@@ -185,7 +185,7 @@ def curve_picture(report: Reported, curve: Curve) -> Picture:
 
 # %% ../../nbs/internals/display/panel_plots.ipynb #255c0130
 def plot_report(report: Reported) -> "Figure":
-    """Draw every panel of a report, in two columns."""
+    """Draw every panel of a report, in two columns. An odd one at the end takes the whole width."""
     import matplotlib.pyplot as plt
 
     panels = report._panels
@@ -196,5 +196,6 @@ def plot_report(report: Reported) -> "Figure":
     figure = plt.figure(figsize=(2 * _WIDTH + 0.6, sum(heights)), layout="constrained")
     grid = figure.add_gridspec(len(heights), 2, height_ratios=heights)
     for position, picture in enumerate(pictures):
-        picture.draw(figure.add_subplot(grid[position]))
+        is_alone = position == len(pictures) - 1 and position % 2 == 0
+        picture.draw(figure.add_subplot(grid[-1, :] if is_alone else grid[position]))
     return figure
