@@ -85,9 +85,11 @@ def test_the_risk_ratio(zeta):
     frame, rng = confounded(20_000), np.random.default_rng(1)
     risk = 0.4 * expit(2 * frame["x"].abs() - 2)
     frame["y"] = rng.binomial(1, risk * (1 + 0.5 * frame["a"]))
-    release = dpate.estimate(study_of(frame, (0, 1)), zeta=zeta, seed=0, estimand="risk_ratio")
+    study = study_of(frame, (0, 1))
+    releases = [dpate.estimate(study, zeta=zeta, seed=seed, estimand="risk_ratio") for seed in range(5)]
+    release, risks = releases[0], np.mean([each.risks for each in releases], axis=0)
     assert is_near(release, 1.5, widest=0.08)
-    assert release.risks == pytest.approx((1.5 * risk.mean(), risk.mean()), rel=0.08)
+    assert risks == pytest.approx((1.5 * risk.mean(), risk.mean()), rel=0.08)
     assert release.ci[0] * release.ci[1] == pytest.approx(release.estimate**2)
 
 
