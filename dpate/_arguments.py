@@ -75,7 +75,8 @@ def with_pointers(
         def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Returned:
             for name in keywords:
                 if name in pointers:
-                    raise TypeError(f"{function.__name__}() has no argument {name!r}. {pointers[name]}")
+                    called = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
+                    raise TypeError(f"{called}() has no argument {name!r}. {pointers[name]}")
             return function(*arguments, **keywords)
 
         return checked

@@ -36,7 +36,7 @@ from .._mechanisms.combinations import DEFAULT_ESTIMAND, meant_estimand
 from .._mechanisms.contract import Mechanism, Request
 from .._privacy.gdp import budget
 from .._results.inspection import Inspection
-from .._rows.columns import arms, outcomes
+from .._rows.columns import arms
 from .._rows.rows import Rows
 from .._study.study import Study
 
@@ -44,8 +44,8 @@ from .._study.study import Study
 def _raw_shares(study: Study, rows: Rows) -> dict[str, Any]:
     layout, (low, high) = study._layout, rows.schema.bounds
     treatment, outcome = study._given
-    y, unlabelled = outcomes(outcome, layout.outcome), pd.isna(labels(treatment))
-    arm = arms(treatment, layout.treatment, layout.treated, layout.control, check=False)
+    y, unlabelled = layout.outcomes(outcome), pd.isna(labels(treatment))
+    arm = arms(treatment, layout.treated, layout.control)
     return {
         "outcomes_clipped": float(((y < low) | (y > high))[rows.a >= 0].mean()),
         "missing_treatment": float(unlabelled.mean()),

@@ -20,14 +20,14 @@ from dpate._analysis.estimate import (
     checked_request,
     is_private,
     randomness,
-    record_or_warn,
     release_fields,
 )
-from .subgroups import check_known_before_treatment, listed_levels
+from .subgroups import MOST_LEVELS, check_known_before_treatment, listed_levels
 from .._arguments import is_number, with_pointers
 from .._execution.blocks import Grouping, open_blocks
-from .._execution.later_numbers import with_numbers
-from .._files.labels import caseless
+from .._execution.later_numbers import with_labels, with_numbers
+from .._execution.tables import Table, entry_named
+from .._files.labels import caseless, label
 from .._mechanisms.boosted.mechanism import Boosted, check_request, open_gate, public_randomness
 from .._mechanisms.boosted.report.plan import ReportPlan, private_report
 from .._mechanisms.combinations import DEFAULT_ESTIMAND
@@ -70,7 +70,42 @@ def _by_column(study: Study, argument: str, given: Any) -> dict[Hashable, Any]:
 
 def _groupings(study: Study, argument: str, given: Any) -> list[Grouping]:
     named = _by_column(study, argument, given).items()
-    return [Grouping(name, tuple(listed_levels(levels, f"{argument}[{name!r}]"))) for name, levels in named]
+    return [
+        Grouping(name, tuple(listed_levels(study, name, levels, f"{argument}[{name!r}]")))
+        for name, levels in named
+    ]
+
+
+_MOST_LEVELS_UNASKED = 20
+
+
+def _with_public_levels(table: Table, listed: list[Grouping], n_other_levels: int) -> list[Grouping]:
+    """The columns whose levels get rows in the baseline table: those listed, then those in the codebook."""
+    room = MOST_LEVELS - n_other_levels - sum(len(each.levels) for each in listed)
+    if room < 0:
+        raise ValueError(
+            f"subgroups and levels list more than {MOST_LEVELS} groups in all, the limit. List fewer."
+        )
+    named, added = {entry_named(table, each.column).name for each in listed}, []
+    for field in (table.fields[name] for name in table.schema.text if name not in named):
+        levels = tuple(
+            text for code, text in field.categories if not {label(code), label(text)} & field.missing
+        )
+        if 0 < len(levels) <= min(_MOST_LEVELS_UNASKED, room):
+            added.append(Grouping(field.name, levels))
+            room -= len(levels)
+    return listed + added
+
+
+def _titles(table: Table, plan: ReportPlan) -> tuple[tuple[str, str], ...]:
+    """What the codebook calls each column and each row of the baseline table, where that is not its name."""
+    columns = [*table.schema.numeric, *plan.curves, *(each.column for each in plan.subgroups)]
+    titles = {str(name): entry_named(table, name).title or str(name) for name in columns}
+    for name, levels in plan.listed:
+        field = entry_named(table, name)
+        if field.title or field.has_levels:
+            titles |= {f"{name}={each}": f"{field.title or name}: {field.label_of(each)}" for each in levels}
+    return tuple((name, title) for name, title in titles.items() if name != title)
 
 
 def _range(name: Hashable, given: Any) -> tuple[float, float]:
@@ -124,8 +159,8 @@ def report(
 
     A report has the effect, a baseline table with balance before and after weighting, the overlap of the
     propensity scores, and two measures of sensitivity to hidden confounding. It can add subgroups and effect
-    curves. Their columns are adjusted for, whether or not the study lists them, so they must be known before
-    treatment. Each takes some budget from the rest.
+    curves. Their columns are adjusted for in full, whether or not the study lists them, so they must be known
+    before treatment. Each takes some budget from the rest.
 
     With an instrument, the table and the overlap compare the instrument's two arms, and there are no measures
     of hidden confounding.
@@ -142,8 +177,10 @@ def report(
         For each numeric column, the range over which to draw the effect, such as `{"age": (25, 75)}`. Curves
         are not drawn for a ratio, or with an instrument.
     levels : dict, optional
-        For each column, the levels that get a row in the baseline table, such as `{"race": ["white"]}`. Write
-        out all labels and ranges: any that are read off the data would not be private.
+        For each column, the levels that get a row in the baseline table, such as `{"race": ["white"]}`. By
+        default, a covariate with up to 20 categories in the codebook gets a row for each. Write out all
+        labels and ranges: any that are read off the data would not be private. Together with `subgroups`,
+        the limit is 500 levels.
     estimand, level, ledger, seed, progress
         As in `estimate`. The ledger is charged once, and keeps the whole report.
 
@@ -180,32 +217,33 @@ def report(
     check_request(study._table, request)
     ranges = {name: _range(name, ends) for name, ends in _by_column(study, "curves", curves).items()}
     _check_supported(study._table.schema.design, request.estimand, bool(ranges))
-    table = with_numbers(study._table, list(ranges))
+    grouped = _groupings(study, "subgroups", subgroups)
+    table = with_labels(with_numbers(study._table, list(ranges)), [each.column for each in grouped])
+    n_groups = sum(len(each.levels) for each in grouped)
     plan = ReportPlan(
         schema=table.schema,
         estimand=request.estimand,
         level=request.level,
-        subgroups=_groupings(study, "subgroups", subgroups),
+        subgroups=grouped,
         curves=ranges,
-        listed=_groupings(study, "levels", levels),
+        listed=_with_public_levels(table, _groupings(study, "levels", levels), n_groups),
+        unchecked=table.schema.numeric[len(study._table.schema.numeric) :],
     )
     deal = open_blocks(table, plan.groupings)
-
-    receipt = charge(asked, request, kind="report on the ")
-    settings, noise = randomness(asked)
-    with open_gate(deal(settings.entropy), noise, request.zeta, settings) as gate:
-        output = private_report(gate, plan, public_randomness(settings))
-
     fields = release_fields(study, request, describe(mechanism))
-    fields["covariates"] = plan.covariate_names
 
     def release(noisy: MechanismOutput, subgroup: Any = None) -> Release:
         return Release(**asdict(noisy), **fields, private=is_private(asked), subgroup=subgroup)
 
-    groups = tuple(
-        tuple(release(noisy, (column, label)) for label, noisy in zip(labels, outputs, strict=True))
-        for (column, labels), outputs in zip(plan.subgroups, output.subgroups, strict=True)
-    )
-    result = Report(release(output.effect), groups, output.panels)
-    record_or_warn(receipt, [result])
+    with charge(asked, request, kind="report on the ") as keep:
+        settings, noise = randomness(asked)
+        with open_gate(deal(settings.entropy), noise, request.zeta, settings) as gate:
+            output = private_report(gate, plan, public_randomness(settings))
+        fields["covariates"] = output.adjusted_for
+        groups = tuple(
+            tuple(release(noisy, (column, each)) for each, noisy in zip(labels, outputs, strict=True))
+            for (column, labels), outputs in zip(plan.subgroups, output.subgroups, strict=True)
+        )
+        result = Report(release(output.effect), groups, output.panels._replace(titles=_titles(table, plan)))
+        keep([result])
     return result

@@ -22,7 +22,6 @@ from dpate._analysis.estimate import (
     checked_request,
     is_private,
     randomness,
-    record_or_warn,
     release_fields,
 )
 from .._arguments import is_number, with_pointers
@@ -147,18 +146,20 @@ def risk_curves(
     check_request(table, request)
     deal = open_blocks(table, [])
 
-    receipt = charge(asked, request, kind="risk curves for the ")
-    settings, noise = randomness(asked)
-    with open_gate(deal(settings.entropy), noise, request.zeta, settings) as gate:
-        models = fit_survival_models(gate, table.schema, [], public_randomness(settings), wanted_times=wanted)
-        checks = check_models(gate, models)
-        noisy, last = private_risk_curves(gate, models, checks, np.array(wanted), request.level)
-    control, treated, difference = (Curve(*map(tuple, line)) for line in np.stack(noisy, axis=1).tolist())
     fields = release_fields(study, request, describe(mechanism))
     fields["outcome_bounds"] = 0.0, wanted[-1]  # the last time is the horizon of this release
-    effect = Release(**asdict(last), **fields, private=is_private(asked))
-    curves = RiskCurves(
-        effect=effect, times=tuple(wanted), treated=treated, control=control, difference=difference
-    )
-    record_or_warn(receipt, [curves])
+    with charge(asked, request, kind="risk curves for the ") as keep:
+        settings, noise = randomness(asked)
+        with open_gate(deal(settings.entropy), noise, request.zeta, settings) as gate:
+            models = fit_survival_models(
+                gate, table.schema, [], public_randomness(settings), wanted_times=wanted
+            )
+            checks = check_models(gate, models)
+            noisy, last = private_risk_curves(gate, models, checks, np.array(wanted), request.level)
+        control, treated, difference = (Curve(*map(tuple, line)) for line in np.stack(noisy, axis=1).tolist())
+        effect = Release(**asdict(last), **fields, private=is_private(asked))
+        curves = RiskCurves(
+            effect=effect, times=tuple(wanted), treated=treated, control=control, difference=difference
+        )
+        keep([curves])
     return curves

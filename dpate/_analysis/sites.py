@@ -8,9 +8,11 @@ __all__ = ['Site', 'read_sites', 'shared_estimand', 'site_notes']
 # %% ../../nbs/theory/analysis/sites.ipynb #ce7628f1
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import permutations
 from typing import Any, NamedTuple
 
 from .._arguments import is_number
+from .._files.labels import NUMBER, YES_OR_NO, label
 from .._mechanisms.estimands import ESTIMANDS
 from .._results.publications import Publication, main_release
 from .._results.release import Release
@@ -116,6 +118,28 @@ def _check_horizons(sites: Sequence[Site]) -> None:
         )
 
 
+def _arms(release: Release) -> tuple[str | None, str | None]:
+    treated, control = (
+        YES_OR_NO.get(label(arm) or "", label(arm)) for arm in (release.treated, release.control)
+    )
+    return treated, control
+
+
+def _check_arms(sites: Sequence[Site]) -> None:
+    """Refuse two sites of which each treats what the other calls its control. Codes may differ by site."""
+    arms = {site.name: _arms(site.release) for site in sites if site.release}
+    for (one, (treated, control)), (other, reverse) in permutations(arms.items(), 2):
+        is_swapped = (
+            treated and reverse[1] == treated and (None in (control, reverse[0]) or reverse[0] == control)
+        )
+        if is_swapped and not NUMBER.fullmatch(treated or ""):
+            raise ValueError(
+                f"'{one}' has {treated!r} as its treatment, and '{other}' has that as its control, so their "
+                "effects have opposite signs. Give every site as an (estimate, se) pair, with the sign of "
+                "one reversed."
+            )
+
+
 def shared_estimand(sites: Sequence[Site]) -> str | None:
     """The estimand that the releases share; None when there are only pairs."""
     kinds = {site.release.estimand: site.name for site in sites if site.release}
@@ -128,9 +152,23 @@ def shared_estimand(sites: Sequence[Site]) -> str | None:
             "as a pair of the log ratio and its standard error."
         )
     _check_horizons(sites)
+    _check_arms(sites)
     return next(iter(kinds), None)
 
 # %% ../../nbs/theory/analysis/sites.ipynb #bad6e2da
+def _arm_notes(releases: Sequence[tuple[str, Release]]) -> list[str]:
+    arms = [_arms(release) for _, release in releases]
+    treated, control = ({pair[side] for pair in arms} - {None} for side in (0, 1))
+    if len(treated) < 2 and len(control) < 2 and not treated & control:
+        return []
+    found = "; ".join(
+        f"{name}: {release.treated or 'the other'} against {release.control or 'the other'}"
+        for name, release in releases
+        if release.treated or release.control
+    )
+    return [f"The releases name their arms differently ({found}). Check that each treats the same one."]
+
+
 def site_notes(sites: Sequence[Site]) -> tuple[str, ...]:
     """Cautions about sites that may not match, followed by the releases' own notes."""
     releases = [(site.name, site.release) for site in sites if site.release]
@@ -148,6 +186,7 @@ def site_notes(sites: Sequence[Site]) -> tuple[str, ...]:
             notes.append(
                 f"The releases have different {what} ({', '.join(distinct)}). Check that they match."
             )
+    notes += _arm_notes(releases)
     alike, own = defaultdict(list), defaultdict(list)
     for name, release in releases:
         alike[release.n, release.subgroup].append(name)

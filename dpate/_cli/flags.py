@@ -19,6 +19,7 @@ from .parser import Command, Parser
 COMMANDS = (
     "demo",
     "plan",
+    "codebook",
     "inspect",
     "estimate",
     "report",

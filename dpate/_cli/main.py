@@ -17,6 +17,7 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
+from .._analysis.spending import NOTHING_SPENT, SPENT
 from .flags import command_named, flags_of, parse, parsers
 from .missing import write_missing_values
 from .._mechanisms.catalogue import MECHANISMS
@@ -93,7 +94,7 @@ def _report(error: Exception, command: str) -> int:
         message = (
             f"unexpected {type(error).__name__}: {error}. Set DPATE_TRACEBACK=1 to see where it came from."
         )
-    print(f"dpate {command}: error: {message}", file=sys.stderr)
+    print(f"dpate {command}: error: {message}", *getattr(error, "__notes__", ()), file=sys.stderr)
     return 3 if isinstance(error, BudgetExceeded) else 1
 
 
@@ -105,11 +106,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(sys.argv[1:] if argv is None else argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    SPENT.set(NOTHING_SPENT)
     try:
         _run(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
-        print(f"dpate {args.command}: interrupted.", file=sys.stderr)
+        print(f"dpate {args.command}: interrupted. {SPENT.get()}", file=sys.stderr)
         return 130
     except BrokenPipeError:  # the reader has gone; keep Python from complaining as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

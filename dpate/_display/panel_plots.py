@@ -76,7 +76,7 @@ _MOST_PLOTTED_ROWS = 40
 
 
 def _draw_balance(report: Reported, ax: "Axes") -> None:
-    table = report._panels.table
+    table = report._panels.titled_table
     worst = sorted(table, key=lambda row: -max(abs(row.smd_before), abs(row.smd_after)))[:_MOST_PLOTTED_ROWS]
     rows = [row for row in table if row in worst]
     places, noise = np.arange(len(rows)), NOISE_BAR * np.array([row.noise_sd for row in rows])
@@ -140,7 +140,8 @@ def _draw_forest(report: Reported, releases: Sequence[Published], ax: "Axes") ->
         plot_release(report.effect, ax)
     for number in list(ax.texts):
         number.remove()
-    title = f"Effect by {short(releases[0].subgroup[0])}" if releases and releases[0].subgroup else "Effect"
+    by = releases[0].subgroup if releases else None
+    title = f"Effect by {short(report._panels.title(by[0]))}" if by else "Effect"
     _caption(ax, report, title, ax.get_xlabel(), mostly_noisy(releases or [report.effect]))
 
 
@@ -173,9 +174,10 @@ def _draw_curve(report: Reported, curve: Curve, ax: "Axes") -> None:
         key["Too few rows"] = grey
     ax.set_xlim(values[0], values[-1])
     ax.set_ylabel(f"effect on {short(effect.event or effect.outcome, 22)}", parse_math=False)
-    title = f"{ESTIMANDS[effect.estimand].name.capitalize()} by {short(curve.column)}"
+    along = short(report._panels.title(curve.column))
+    title = f"{ESTIMANDS[effect.estimand].name.capitalize()} by {along}"
     is_noise = bool(noise.any()) and curve.is_mostly_noise
-    _caption(ax, report, f"{title}, with {percent(effect.level)} band", short(curve.column), is_noise)
+    _caption(ax, report, f"{title}, with {percent(effect.level)} band", along, is_noise)
     _legend_below(ax, dict(reversed(key.items())))
 
 

@@ -203,6 +203,18 @@ def _size(release: Published) -> str:
     return f"{size} in the whole table" if release.subgroup else size
 
 
+def _arms(release: Published) -> list[str]:
+    """A sentence on which arm was treated, unless that is the usual 1 against 0, or was not recorded."""
+    if (arms := (release.treated, release.control)) in (("1", "0"), (None, None)):
+        return []
+    treated, control = ("the other label" if arm is None else repr(arm) for arm in arms)
+    return [f"In {release.treatment}, the treated had {treated} and the controls had {control}."]
+
+
+def _software(release: Published) -> str:
+    return f"dpate {release.dpate_version}" if release.dpate_version else "dpate"
+
+
 def _estimator(release: Published) -> str:
     name = {
         "AIPW": "augmented inverse probability weighting (AIPW)",
@@ -217,12 +229,14 @@ def _estimator(release: Published) -> str:
 def release_details(release: Published) -> Labelled:
     """What a reader must know about a result: its meaning, its privacy, its method and its rules."""
     models = "".join(f" {model[:1].upper()}{model[1:]}." for model in release.models)
+    made_by = f" Made with {_software(release)}." if release.dpate_version else ""
     return [
         ("Meaning", _reading(release)),
         ("Privacy", _privacy(release)),
         ("Data", f"{_size(release)}. Covariates: {', '.join(release.covariates) or 'none'}."),
+        *[("Arms", sentence) for sentence in _arms(release)],
         *[("Design", sentence) for sentence in _design(release)],
-        ("Method", f"{release.estimator} {_wording(release).method}.{models}"),
+        ("Method", f"{release.estimator} {_wording(release).method}.{models}{made_by}"),
         ("Clipping", _clipping(release)),
         ("Missing data", _missing(release)),
         *[("Note", note) for note in release.notes],
@@ -267,8 +281,9 @@ def methods(release: Published) -> str:
     title = _title(release)
     adjusted = f"We adjusted for {', '.join(release.covariates) or 'no covariates'}."
     sentences = [
-        f"We estimated the {title[0].lower()}{title[1:]} ({_size(release)}) with the Python package dpate, "
-        f"using {_estimator(release)}.",
+        f"We estimated the {title[0].lower()}{title[1:]} ({_size(release)}) with the Python package "
+        f"{_software(release)}, using {_estimator(release)}.",
+        *_arms(release),
         adjusted,
         *_design(release),
         _clipping(release, "were"),

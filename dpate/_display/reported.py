@@ -89,14 +89,14 @@ def _balance_verdict(table: Sequence[TableRow]) -> Iterator[Block]:
 
 
 def _balance(report: Reported) -> Iterator[Block]:
-    table = report._panels.table
+    table = report._panels.titled_table
     yield Heading("Baseline table")
     if not table:
         yield Paragraph("There are no numeric covariates, and no levels were listed.")
         return
     yield Paragraph(
         "These are the means in each arm, leaving out blanks. A text covariate has rows only for the levels "
-        "that were listed, whose means are shares."
+        "that were listed or are in the codebook, whose means are shares."
     )
     yield Columns([("Covariate", *arm_names(report), "Noise sd"), *map(_means_line, table)], "<>>>")
     yield Heading("Balance")
@@ -155,14 +155,14 @@ def _estimates(first: str, level: float, lines: Sequence[_Line]) -> Columns:
 
 
 def _subgroups(report: Reported, test: SubgroupTest, releases: Sequence[Published]) -> Iterator[Block]:
-    yield Heading(f"Subgroups of {test.column}")
+    yield Heading(f"Subgroups of {report._panels.title(test.column)}")
     if mostly_noisy(releases):
         yield Caution(f"The uncertainty of these estimates is mostly privacy noise. {_MORE_BUDGET}")
     lines = [
         _Line(str(level), each.estimate, None if says_nothing(each) else each.ci, each.se or 0, each.noise_sd)
         for level, each in zip(test.levels, releases, strict=True)
     ]
-    yield _estimates(str(test.column), report.effect.level, lines)
+    yield _estimates(report._panels.title(test.column), report.effect.level, lines)
     if test.pvalue is None:
         yield Paragraph("Fewer than two groups have a usable estimate, so they cannot be compared.")
     else:
@@ -181,7 +181,7 @@ _CURVE_STEPS = 10  # the table shows the two ends and this many steps between th
 
 
 def _curve(report: Reported, curve: Curve) -> Iterator[Block]:
-    yield Heading(f"The effect along {curve.column}")
+    yield Heading(f"The effect along {report._panels.title(curve.column)}")
     if not any(point.is_usable for point in curve.points):
         yield Caution(
             "Too few rows in this range stand out from the privacy noise, so there is no curve. Check that "
@@ -197,7 +197,7 @@ def _curve(report: Reported, curve: Curve) -> Iterator[Block]:
             :: max(len(curve.points) // _CURVE_STEPS, 1)
         ]
     ]
-    yield _estimates(str(curve.column), report.effect.level, lines)
+    yield _estimates(report._panels.title(curve.column), report.effect.level, lines)
 
 # %% ../../nbs/internals/display/reported.ipynb #af1599bf
 def _confounding(report: Reported) -> Iterator[Block]:

@@ -78,6 +78,11 @@ def _linear_prediction(model: Any, x: Floats) -> Floats | None:
     return None
 
 
+def _as_classes(y: Floats, seed: int) -> Floats:
+    """Outcomes from 0 to 1 as 0 or 1, with the same means. A classifier can learn a proportion from these."""
+    return (np.random.default_rng(seed).random(len(y)) < y).astype(float)
+
+
 class Fitted:
     """A learner, fitted to some complete rows, or to those in one arm. Raises if it cannot be."""
 
@@ -95,6 +100,8 @@ class Fitted:
         a, y = rows.a.astype(int), rows.y
         self.scale = 1.0 if learner.task == "propensity" else rows.schema.width
         target = a if learner.task == "propensity" else y
+        if learner.classifier and learner.task == "outcome" and not learner.stable:
+            target = y = _as_classes(y, seed)
         no_arm = not len(rows) or (learner.task != "outcome" and a.min() == a.max())
         if no_arm and not learner.stable:
             raise ValueError("An arm has no rows.")

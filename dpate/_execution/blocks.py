@@ -19,7 +19,7 @@ from .._arrays import Floats, Integers
 from .folds import Split
 from .quiet import quiet
 from .tables import MemoryTable, Table
-from .._rows.rows import Rows, in_groups
+from .._rows.rows import Rows
 
 _Value = TypeVar("_Value")
 
@@ -216,6 +216,5 @@ def open_blocks(table: Table, groupings: Sequence[Grouping]) -> Callable[[int], 
         return cast(_ClusterTable, table).open_blocks(groupings)
     groups = np.full((len(groupings), len(table.rows)), -1, dtype=np.int32)
     for line, (column, levels) in zip(groups, groupings, strict=True):
-        for position, members in enumerate(in_groups(table.column(column), levels)):
-            line[members] = position
+        line[:] = table.groups(column, levels)
     return lambda entropy: MemoryBlocks(table.rows, groups, table.n, entropy)

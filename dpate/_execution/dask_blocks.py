@@ -30,7 +30,7 @@ from dpate._execution.blocks import (
     unwatched,
 )
 from .dask_partitions import Reader
-from .dask_people import Keys, Partitioned, newcomers, person_keys
+from .dask_people import Partitioned, newcomers
 from dpate._execution.dask_tasks import (
     Task,
     by_value,
@@ -44,6 +44,7 @@ from dpate._execution.dask_tasks import (
 )
 from .folds import Split
 from .messages import Known, Message, Sender, UnknownPartError, read
+from .._rows.columns import Keys
 
 # %% ../../nbs/internals/execution/dask_blocks.ipynb #c24ff5fb
 class _Drawn(NamedTuple):
@@ -109,7 +110,7 @@ def _sorted_by_key(*pieces: _People) -> _People:
 def _post_their_rows(
     source: int, n_shards: int, reader: Reader, frame: pd.DataFrame, people: _People
 ) -> pd.DataFrame:
-    keys = person_keys(frame[reader.layout.person])
+    keys = reader.people(frame)
     nearest = people.keys.searchsorted(keys).clip(max=len(people.keys) - 1)
     chosen = np.flatnonzero(people.keys[nearest] == keys)
     block, whose = reader.block(frame.take(chosen)), nearest[chosen]

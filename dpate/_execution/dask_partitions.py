@@ -16,10 +16,12 @@ import pandas as pd
 
 from .blocks import Block, Grouping
 from .dask_tasks import Task, task
+from .._files.column import Column
 from .._files.labels import as_text
-from .._files.missing import MissingCodes, without_codes
 from .._files.values import distinct_values
-from .._rows.rows import Layout, group_numbers
+from .._rows.columns import Keys
+from .._rows.groups import group_numbers
+from .._rows.rows import Layout
 
 # %% ../../nbs/internals/execution/dask_partitions.ipynb #8893504f
 def _group_column(position: int) -> str:
@@ -31,7 +33,6 @@ class Reader:
     """How a partition becomes a block of rows."""
 
     layout: Layout
-    missing: MissingCodes
     groupings: tuple[Grouping, ...] = ()
     group: int | None = None  # rows outside this level of the first grouping lose treatment and outcome
 
@@ -43,18 +44,20 @@ class Reader:
 
     def _prepared(self, frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.reset_index(drop=True)
-
-        def column(name: Hashable) -> pd.Series:
-            return without_codes(frame[name], self.missing.of(name))
-
-        prepared: dict[Hashable, Any] = {name: column(name) for name in self.layout.columns}
+        prepared: dict[Hashable, Any] = {name: frame[name] for name in self.layout.columns}
         for position, (name, levels) in enumerate(self.groupings):
-            prepared[_group_column(position)] = group_numbers(column(name), levels)
+            prepared[_group_column(position)] = group_numbers(frame[name], self.layout.entry(name), levels)
         return pd.DataFrame(prepared, copy=False)
+
+    def people(self, frame: pd.DataFrame) -> Keys:
+        """The key of each row's person."""
+        keys = self.layout.people({self.layout.person: Column(frame[self.layout.person])})
+        assert keys is not None
+        return keys
 
     def block(self, frame: pd.DataFrame) -> Block:
         """The rows of one of the `frames`, or of a part of one."""
-        rows = self.layout.rows(frame, check=False)
+        rows = self.layout.rows(frame)
         groups = np.empty((len(self.groupings), len(rows)), dtype=np.int32)
         for position, line in enumerate(groups):
             line[:] = frame[_group_column(position)]

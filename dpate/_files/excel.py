@@ -11,13 +11,14 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from itertools import islice
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 from .cells import spells_number, without_mark
-from .formats import PIECE_BYTES, Source
+from .formats import Source
 from .grids import HEAD, Grid, Record, record_block
 from .labels import caseless, find_column, listing, option
 from .limits import SAVE_AS, Refusal, check_bytes, check_shape, library_reading, optional_library
+from .merged import Merged, merged_in_ods, merged_in_xlsb, merged_in_xlsx
 
 # %% ../../nbs/internals/files/excel.ipynb #99987544
 MAX_EXCEL_BYTES = 10**9  # after unpacking
@@ -57,16 +58,7 @@ def _chosen_sheet(
     return best[0]
 
 # %% ../../nbs/internals/files/excel.ipynb #c73a9add
-class _Merged(NamedTuple):
-    """The corners of a merged cell, counting from 0."""
-
-    top: int
-    left: int
-    bottom: int
-    right: int
-
-
-def _records(rows: Iterable[Iterable[object]], merged: Iterable[_Merged]) -> list[Record]:
+def _records(rows: Iterable[Iterable[object]], merged: Iterable[Merged]) -> list[Record]:
     """A sheet's rows as text, with merged cells filled in."""
     records, width = list[Record](), 1
     for row in rows:
@@ -106,22 +98,6 @@ def _xlsx_values(sheet: Any, with_saved_values: Callable[[], Any]) -> Iterator[l
         ]
 
 
-def _xlsx_merged(archive: zipfile.ZipFile, workbook_part: str, name: str) -> Iterator[_Merged]:
-    from openpyxl.reader.workbook import WorkbookParser  # type: ignore[import-untyped, unused-ignore]
-    from openpyxl.utils import range_boundaries  # type: ignore[import-untyped, unused-ignore]
-
-    parser = WorkbookParser(archive, workbook_part, keep_links=False)
-    parser.parse()
-    part = next(relation.target for sheet, relation in parser.find_sheets() if sheet.name == name)
-    with archive.open(part) as stream:
-        rest = b""
-        while piece := stream.read(PIECE_BYTES):
-            whole_tags, _, rest = (rest + piece).rpartition(b">")
-            for span in re.findall(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""", whole_tags):
-                left, top, right, bottom = range_boundaries(span.decode())
-                yield _Merged(top - 1, left - 1, bottom - 1, right - 1)
-
-
 def _read_xlsx(
     file: BinaryIO,
     archive: zipfile.ZipFile,
@@ -143,10 +119,12 @@ def _read_xlsx(
             wanted,
         )
         values = _xlsx_values(book[name], lambda: load(saved_values=True)[name])
-        return _records(values, _xlsx_merged(archive, workbook_part, name))
+        return _records(values, merged_in_xlsx(archive, workbook_part, name))
 
 # %% ../../nbs/internals/files/excel.ipynb #7adc352b
-def _read_with_calamine(file: BinaryIO, sheet: str | int | None, wanted: Sequence[object]) -> list[Record]:
+def _read_with_calamine(
+    file: BinaryIO, sheet: str | int | None, wanted: Sequence[object], archive: zipfile.ZipFile | None = None
+) -> list[Record]:
     calamine = optional_library("python-calamine", "an .xls, .xlsb or .ods workbook")
     file.seek(0)
     book = calamine.CalamineWorkbook.from_filelike(file)
@@ -160,7 +138,12 @@ def _read_with_calamine(file: BinaryIO, sheet: str | int | None, wanted: Sequenc
     )
     cells = book.get_sheet_by_name(name)
     check_shape(cells.total_height + 1, cells.total_width + 1, MAX_EXCEL_CELLS)
-    merged = [_Merged(*first, *last) for first, last in cells.merged_cell_ranges or ()]
+    merged: Iterable[Merged] = [Merged(*first, *last) for first, last in cells.merged_cell_ranges or ()]
+    if archive is not None:
+        is_ods = "content.xml" in archive.namelist()
+        merged = (
+            merged_in_ods(archive, name) if is_ods else merged_in_xlsb(archive, book.sheet_names.index(name))
+        )
     return _records(cells.to_python(skip_empty_area=False), merged)
 
 
@@ -175,7 +158,7 @@ def _read_workbook(source: Source, sheet: str | int | None, wanted: Sequence[obj
                     return _read_xlsx(file, archive, part, sheet, wanted)
             if not {"xl/workbook.bin", "content.xml"} & set(archive.namelist()):
                 raise Refusal(f"{source.name!r} is not a workbook. {SAVE_AS}")
-        return _read_with_calamine(file, sheet, wanted)
+            return _read_with_calamine(file, sheet, wanted, archive)
 
 
 def read_excel(source: Source, sheet: str | int | None, wanted: Sequence[object]) -> Grid:

@@ -55,6 +55,7 @@ class Grid:
     names: list[str] | None = None  # for a file that states its columns' names
     separator: str | None = None
     value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # by column, then by code
+    titles: Mapping[str, str | None] = field(default_factory=dict)
 
 # %% ../../nbs/internals/files/grids.ipynb #9ce52cf0
 def says_total(text: str) -> bool:
@@ -117,6 +118,7 @@ def typed_grid(
     names: list[str],
     read: Callable[[list[str]], Sequence[Cells]],
     value_labels: Mapping[str, Mapping[float, str]] | None = None,
+    titles: Mapping[str, str | None] | None = None,
 ) -> Grid:
     """The grid of a file with these column names. `read` fetches some of the columns by name."""
     check_shape(1, len(names))
@@ -127,4 +129,4 @@ def typed_grid(
         columns = read([names[j] for j in request.positions])
         yield table_block(dict(zip(request.positions, columns, strict=True)), len(names))
 
-    return Grid(blocks, names=names, value_labels=value_labels or {})
+    return Grid(blocks, names=names, value_labels=value_labels or {}, titles=titles or {})

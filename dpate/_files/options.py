@@ -9,6 +9,7 @@ __all__ = ['row_numbers', 'name_list', 'ReadOptions']
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 # %% ../../nbs/internals/files/options.ipynb #0d8f0e11
 _LONGEST_SPAN = 10**6
@@ -59,8 +60,22 @@ class ReadOptions:
     separator: str | None = None
     decimal: str | None = None
     value_labels: str | Mapping[Hashable, str] | None = None
-    numeric: Sequence[Hashable] = ()  # columns that cannot be categories, so that no message suggests it
+    codebook: object = None
+    numeric: Sequence[Hashable] = ()  # columns whose role says that they hold numbers
     identifiers: Sequence[Hashable] = ()  # columns that a list of missing codes does not apply to
+
+    @classmethod
+    def of(cls, **given: Any) -> "ReadOptions":
+        """The options for the arguments of `read_table`."""
+        rows = {name: row_numbers(given.get(name), name) for name in ("header", "skip_rows", "keep_rows")}
+        names = {
+            name: name_list(given[name]) for name in ("columns", "categorical") if given.get(name) is not None
+        }
+        separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(
+            str(given.get("separator")), given.get("separator")
+        )
+        given.update(**rows, **names, separator=separator)
+        return cls(**given)
 
     @property
     def wanted(self) -> list[Hashable]:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # %% ../../nbs/internals/results/release.ipynb #e5ceb816
-FORMAT, VERSION = "dpate.release", 3
+FORMAT, VERSION = "dpate.release", 4
 
 
 # The columns of `to_frame`, and their types.
@@ -40,7 +40,7 @@ _COLUMNS: dict[str, Any] = {
     "n": "int64",
     **dict.fromkeys(["unit", "weights", "instrument", "target", "event"], "string"),
     "horizon": float,
-    **dict.fromkeys(["estimator", "mechanism", "notes"], "string"),
+    **dict.fromkeys(["estimator", "mechanism", "notes", "treated", "control", "dpate_version"], "string"),
 }
 
 
@@ -82,6 +82,11 @@ class Release(Result):
     event, competing
         For a time to an event, its column and the codes of competing events. The horizon is then the upper
         end of `outcome_bounds`.
+    treated, control : str or None
+        The labels of the arms, where they are public: given to `Study`, or listed in the codebook. If neither
+        arm was named they are "1" and "0", which also stand for yes and no, and for true and false.
+    dpate_version : str or None
+        The version of dpate that made the release. Before 0.2.0, neither this nor the arms were recorded.
 
     Examples
     --------
@@ -125,6 +130,9 @@ class Release(Result):
     target: str | None = None
     event: str | None = None
     competing: tuple[str, ...] = ()
+    treated: str | None = None
+    control: str | None = None
+    dpate_version: str | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -306,10 +314,12 @@ _READERS: dict[str, _Reader] = {
     "target": _optional(_text),
     "event": _optional(_text),
     "competing": _several(_text),
+    **dict.fromkeys(["treated", "control", "dpate_version"], _optional(_text)),
 }
 # A release from before a field was added keeps that field's default.
 _ADDED_IN_VERSION = dict.fromkeys(["bias_allowance", "weights", "max_weight", "instrument", "target"], 2)
 _ADDED_IN_VERSION |= dict.fromkeys(["event", "competing"], 3)
+_ADDED_IN_VERSION |= dict.fromkeys(["treated", "control", "dpate_version"], 4)
 
 # %% ../../nbs/internals/results/release.ipynb #97314fdd
 def _refused(name: str, value: Any) -> ValueError:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # %% ../../nbs/internals/results/report.ipynb #ad5d7eea
-FORMAT, VERSION = "dpate.report", 1
+FORMAT, VERSION = "dpate.report", 2
 
 
 def _frame(records: Sequence[Any], columns: Sequence[str]) -> "pd.DataFrame":
@@ -82,6 +82,7 @@ class Report(Result):
 
         `treated` and `control` are means. `smd_before` and `smd_after` are the standardised mean differences
         before and after weighting, and `noise_sd` is the standard deviation of the noise in either, at most.
+        The index has the columns' names; the pages and figures show the codebook's titles in their place.
         With an instrument, here and in `arms` and `overlap`, `treated` means encouraged by it.
         """
         rows = self._panels.table
@@ -227,7 +228,10 @@ def report_from(content: Any) -> Report:
         raise damaged("report", "the field 'effect' is missing")
     effect, groups = release_from(content["effect"]), tuple(tuple(map(release_from, r)) for r in subgroups)
     try:
-        report = Report(effect, groups, from_plain(Panels, content.get("panels"), "panels"))
+        panels = content.get("panels")
+        if content["version"] == 1 and isinstance(panels, dict):  # version 2 added the titles
+            panels = {"titles": []} | panels
+        report = Report(effect, groups, from_plain(Panels, panels, "panels"))
         _check_agreement(report, content.get("private"))
     except ValueError as error:
         raise damaged("report", str(error)) from None

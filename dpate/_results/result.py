@@ -12,6 +12,7 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from .._display.document import Document
+from .._display.text import dpate_version
 
 # %% ../../nbs/internals/results/result.ipynb #0023cd93
 def _spell_infinity(value: Any) -> Any:
@@ -46,8 +47,17 @@ class Result(ABC):
         """What its JSON holds. By default, that is its public fields."""
         return {name: getattr(self, name) for name in self.__dataclass_fields__ if not name.startswith("_")}
 
+    def _made_by(self) -> str | None:
+        """The version of dpate that made the result. One that can be read back remembers it."""
+        return getattr(getattr(self, "effect", self), "dpate_version", dpate_version())
+
     def _stored(self) -> dict[str, Any]:
-        return {"format": self._FORMAT, "version": self._VERSION, **self._content()}
+        return {
+            "format": self._FORMAT,
+            "version": self._VERSION,
+            **self._content(),
+            "dpate_version": self._made_by(),
+        }
 
     def summary(self) -> str:
         """The result and its caveats, for a reader who is not a specialist.

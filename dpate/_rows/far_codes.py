@@ -80,7 +80,7 @@ def _is_far(code: float, gap: float, count: int, ends: Extremes, n_numbers: int)
         if code <= -7:
             return gap >= _SMALLEST_GAP
         return gap >= _CLEAR_GAP or (code == -1 and is_common and spread >= _WIDE_SPREAD)
-    if gap < _SMALLEST_GAP:
+    if gap < _SMALLEST_GAP or 0 < code < min(ends.low, 10):  # such as 8 among years of schooling from 12 up
         return False
     if abs(code) < 10:
         return gap > spread * (3 if not is_common else 0.5 if code == 9 else 2)

@@ -98,21 +98,20 @@ def _array_column(values: Any, role: str, n_rows: int) -> pd.Series:
 
 
 def role_columns(
-    data: object, frame: pd.DataFrame, roles: Mapping[str, Any], covariates: Sequence[Hashable]
+    data: object,
+    present: Sequence[Hashable],
+    n_rows: int,
+    roles: Mapping[str, Any],
+    covariates: Sequence[Hashable],
 ) -> tuple[dict[str, Any], dict[Hashable, pd.Series]]:
-    """The name of each role's column, and those columns by name. `frame` was made from the user's `data`."""
+    """The name of each role's column, and by name those that were given as arrays."""
     check_same_order({"the data": data, **roles})
-    names, columns = dict[str, Any](), dict[Hashable, pd.Series]()
-    taken = [
-        *covariates,
-        *(find_column(value, list(frame.columns)) for value in roles.values() if is_name(value)),
-    ]
-    for role, value in roles.items():
-        if is_name(value):
-            name = find_column(value, list(frame.columns))
-            names[role], columns[name] = name, frame[name]
-            continue
-        choices = (getattr(value, "name", None), role, f"{role} array")
-        name = next(n for n in choices if isinstance(n, str) and n and n not in [*columns, *taken])
-        names[role], columns[name] = name, _array_column(value, role, len(frame))
-    return names, columns
+    names = {role: find_column(value, present) for role, value in roles.items() if is_name(value)}
+    arrays = dict[Hashable, pd.Series]()
+    for role in [role for role in roles if role not in names]:
+        choices = (getattr(roles[role], "name", None), role, f"{role} array")
+        name = next(
+            n for n in choices if isinstance(n, str) and n and n not in [*names.values(), *covariates]
+        )
+        names[role], arrays[name] = name, _array_column(roles[role], role, n_rows)
+    return names, arrays

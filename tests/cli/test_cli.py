@@ -141,15 +141,14 @@ def test_the_flags_of_other_designs_reach_the_study(run, monkeypatch, command):
     }  # fmt: skip
 
 
-def test_a_target_is_read_with_the_studys_codes(run, monkeypatch):
-    def refuse(_, target, **__):
-        raise ValueError(f"{list(target)} {target['age'].tolist()}")
-
-    monkeypatch.setattr(dpate, "estimate", refuse)
-    Path("town.csv").write_text("name,sex,age\nAnn,1,40\nBob,0,-99\n")
-    error = run(f"{ASK} --zeta 1 --target town.csv --missing-values age=-99 wt82_71=999", 1)
-    assert "['sex', 'age'] [40.0, nan]" in error
-    assert "--target" in run(f"{ASK} --covariates wt71 --zeta 1 --target town.csv", 1)
+def test_a_target_is_read_with_the_studys_codes(run):
+    town = NHEFS[["sex", "age"]][:200].astype(float)
+    town.assign(name="Ann", age=town.age.mask(town.index < 20, -99)).to_csv("town.csv", index=False)
+    ask = f"{ASK} --zeta 1 --seed 0 --target town.csv"
+    assert "age=-99" in run(ask, 1) and "target" in run(f"{ask} --covariates wt71", 1)
+    blanked = town.assign(age=town.age.mask(town.index < 20))
+    expected = dpate.estimate(dpate.Study(NHEFS, **ROLES), zeta=1, seed=0, target=blanked)
+    assert run(f"{ask} --missing-values age=-99 wt82_71=999") == expected.summary() + "\n"
 
 
 def test_a_trial_in_an_untidy_file(run):

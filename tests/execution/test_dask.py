@@ -26,6 +26,7 @@ from dpate import AIPW, IPW, Adaptive, Ensemble, GFormula, Ledger, Study
 from dpate._execution.folds import Split, members
 from dpate._execution.tables import RunSettings, grouped
 from dpate._privacy.noise import Noise
+from dpate._rows.columns import person_keys
 
 pytest.importorskip("distributed")
 
@@ -35,7 +36,6 @@ import dask.dataframe as dd  # noqa: E402
 import psutil  # noqa: E402
 
 from benchmarks.cluster import fixed_randomness, worker_pids  # noqa: E402
-from dpate._execution.dask_people import person_keys  # noqa: E402
 from dpate._execution.dask_tasks import submit, task  # noqa: E402
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])  # workers cannot import this file

@@ -49,10 +49,10 @@ def test_renaming_does_not_hide_a_guessed_type(alone, tmp_path):
         Study(as_csv(tmp_path).rename(columns={"ward": "site"}), **ROLES | {"covariates": ["site"]})
 
 
-def test_a_later_csv_column_must_declare_its_type_too(alone, tmp_path):
-    with pytest.raises(ValueError, match="dtype={'ward': str}"):
-        dpate.subgroups(Study(as_csv(tmp_path), **ROLES), "ward", ["01"], zeta=1)
-    studies = [Study(data, **ROLES) for data in (as_csv(tmp_path, dtype={"ward": str}), TABLE)]
+@pytest.mark.parametrize("options", [{}, {"dtype": {"ward": str}}])
+def test_a_later_csv_column_need_not_declare_its_type(alone, tmp_path, options):
+    """Undeclared, the second file's 01 becomes 1, while the first keeps its zeros."""
+    studies = [Study(data, **ROLES) for data in (as_csv(tmp_path, **options), TABLE)]
     ours, theirs = (dpate.subgroups(study, "ward", ["01"], zeta=1, seed=0) for study in studies)
     assert ours == theirs
 

@@ -12,10 +12,8 @@ import pytest
 import dpate
 from dpate._execution.quiet import quiet
 from dpate._files import cells, delimited, formats
-from dpate._files.decimal_mark import two_readings
 from dpate._files.limits import library_reading
-from dpate._files.options import ReadOptions
-from dpate._files.reading import read_file, read_table
+from dpate._files.reading import read_table
 from tests.files.test_reading import advised, save, text, workbook
 
 ROLES = {"treatment": "a", "outcome": "y", "outcome_bounds": (0, 10), "covariates": ["x"]}
@@ -100,7 +98,7 @@ def test_the_fast_way_reads_no_cell_differently(mark):
 def test_every_cell_with_two_readings_is_known():
     cleaned = cells.clean(pa.array(spellings()))
     point, comma = (cells.parse(cleaned, mark) for mark in ".,")
-    assert two_readings(cleaned).tolist() == ((point < comma) | (point > comma)).tolist()
+    assert cells.matches(cleaned, cells.TWO_READINGS).tolist() == ((point < comma) | (point > comma)).tolist()
 
 
 @pytest.mark.parametrize("start", [0, 200], ids=["Python", "Arrow"])
@@ -139,7 +137,7 @@ def coded(levels, index_type):
 )
 def test_the_files_of_a_folder_get_one_type(tmp_path, groups):
     study = dpate.Study(folder_of(tmp_path, *groups), **ROLES)
-    assert sum(str(value) == "1" for value in study._table.column("group")) == 2
+    assert (study._table.groups("group", [1]) == 0).sum() == 2
 
 
 def test_types_that_cannot_be_combined_are_refused_on_opening(tmp_path):
@@ -150,8 +148,9 @@ def test_types_that_cannot_be_combined_are_refused_on_opening(tmp_path):
 def test_a_remark_beside_one_row_is_not_a_column_for_later(tmp_path):
     rows = table(range(20))
     rows[9] += [None, "check this"]
-    _, file = read_file(save(tmp_path, workbook(Data=rows), "table.xlsx"), ReadOptions(columns=["a", "y"]))
-    assert file.names == ["a", "y", "x"]
+    path = save(tmp_path, workbook(Data=rows), "table.xlsx")
+    for data in (path, read_table(path)):
+        assert [field["name"] for field in dpate.Study(data, **ROLES).codebook["fields"]] == ["a", "y", "x"]
 
 
 def test_a_reader_that_finishes_leaves_an_estimate_silent():

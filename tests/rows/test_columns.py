@@ -14,9 +14,12 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from dpate import Study
+from dpate._files.codebook import Field
+from dpate._files.column import Column
+from dpate._files.converting import convert
 from dpate._files.labels import find_column, label
-from dpate._files.values import labels
-from dpate._rows.columns import arms, numbers, outcomes
+from dpate._files.values import floats, labels
+from dpate._rows.columns import arms
 from dpate._rows.frames import as_frame
 
 ARROW_CATEGORY = pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string()))
@@ -27,6 +30,15 @@ FLAG_TYPES = [object, "boolean", "bool[pyarrow]"]
 
 def series(values, dtype):
     return pd.Series(values, dtype=dtype, index=["z"] * len(values))
+
+
+def numbers(values):
+    return floats(convert(Column(values), Field("x", "number")).values)
+
+
+def study_of_arms(values, **options):
+    frame = {"arm": pd.Series(values), "y": np.zeros(len(values))}
+    return Study(frame, treatment="arm", outcome="y", outcome_bounds=(0, 1), covariates=[], **options)
 
 
 def repeated(values):
@@ -116,19 +128,18 @@ def test_every_text_type(dtype):
     words = series(["Yes ", None, "no", "."], dtype)
     before = words.copy()
     assert list(labels(words)) == ["yes", None, "no", None]
-    assert list(arms(words, "a")) == [1, -1, 0, -1]
-    assert_array_equal(outcomes(words, "y"), [1, np.nan, 0, np.nan])
+    assert list(arms(words)) == [1, -1, 0, -1]
+    assert_array_equal(numbers(words), [1, np.nan, 0, np.nan])
     assert is_text(words, "x")
-    assert_array_equal(numbers(series(["1.5", None, "-2e3"], dtype), "x"), [1.5, np.nan, -2000])
+    assert_array_equal(numbers(series(["1.5", None, "-2e3"], dtype)), [1.5, np.nan, -2000])
     pd.testing.assert_series_equal(words, before)
 
 
 @pytest.mark.parametrize("dtype", NUMBER_TYPES + FLAG_TYPES[1:], ids=str)
 def test_every_numeric_type(dtype):
     values = series([True, None, False] if dtype in FLAG_TYPES else [1, None, 0], dtype)
-    for read in (numbers, outcomes):
-        assert_array_equal(read(values, "x"), np.array([1, np.nan, 0]), strict=True)
-    assert_array_equal(arms(values, "a"), np.array([1, -1, 0], dtype=np.int8), strict=True)
+    assert_array_equal(numbers(values), np.array([1, np.nan, 0]), strict=True)
+    assert_array_equal(arms(values), np.array([1, -1, 0], dtype=np.int8), strict=True)
     assert is_text(values, "x") == (dtype == "category")
 
 
@@ -144,12 +155,12 @@ def test_decimals_and_sparse_columns_are_numbers():
         series([1.5, np.nan], pd.SparseDtype(float)),
     ):
         assert not is_text(values, "x")
-        assert_array_equal(numbers(values, "x"), [1.5, np.nan])
+        assert_array_equal(numbers(values), [1.5, np.nan])
 
 
 def test_floats_are_not_copied():
     values = pd.Series([1.5, 2.5])
-    assert np.shares_memory(numbers(values, "x"), values.to_numpy())
+    assert np.shares_memory(numbers(values), values.to_numpy())
 
 
 @pytest.mark.parametrize("word", ["unknown", "1_000", "0x1F", "12,5", "<5"])
@@ -215,8 +226,8 @@ def test_the_limit_on_levels():
     ],
 )
 def test_arms(values, options, expected):
-    assert list(arms(pd.Series(values), "arm", **options)) == expected
-    alone = [arms(pd.Series([value]), "arm", **options, check=False)[0] for value in values]
+    assert list(study_of_arms(values, **options)._table.rows.arm) == expected
+    alone = [arms(pd.Series([value]), **options)[0] for value in values]
     assert alone == expected
 
 
@@ -237,12 +248,12 @@ def test_arms(values, options, expected):
 )
 def test_unclear_arms_are_refused(values, options, message):
     with pytest.raises(ValueError, match=message):
-        arms(pd.Series(values), "arm", **options)
+        study_of_arms(values, **options)
 
 
 @pytest.mark.parametrize(("values", "word"), [(["yes", "no", "maybe"], "maybe"), ([3.5, 2, "no"], "no")])
 def test_a_stray_word_in_an_outcome(values, word):
-    with pytest.raises(ValueError, match=f"has '{word}', first in row 3"):
+    with pytest.raises(ValueError, match=f"has '{word}' in 2 rows, first in row 3"):
         as_outcome(pd.Series(values), "y")
 
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import dpate
-from dpate._files import reading
+from dpate._files import opening
 from tests.files.test_reading import VARIANTS, people, rows_of, save, text, totals
 
 COVARIATES = ["town", "income", "cost"]
@@ -157,8 +157,8 @@ def test_subgroups_read_their_column_from_the_file_once(tmp_path, monkeypatch):
     table.to_csv(path := tmp_path / "wards.csv", index=False)
     roles = {"treatment": "a", "outcome": "y", "outcome_bounds": (0, 6), "covariates": []}
     from_file, reads = dpate.Study(path, **roles), []
-    read_columns = reading.read_columns
-    monkeypatch.setattr(reading, "read_columns", lambda *args: reads.append(args) or read_columns(*args))
+    read_columns = opening.read_columns
+    monkeypatch.setattr(opening, "read_columns", lambda *args: reads.append(args) or read_columns(*args))
     found, expected = (
         dpate.subgroups(study, "ward", ["A", "B", "C"], zeta=1, seed=0)
         for study in (from_file, dpate.Study(table, **roles))

@@ -11,7 +11,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 
 import dpate
-from ..output import check_writable
+from ..output import check_writable, write_whole
 from ..parser import Command, Parser
 
 # %% ../../../nbs/internals/cli/commands/demo.ipynb #87cca83d
@@ -91,7 +91,7 @@ def _run(args: Namespace) -> None:
         raise ValueError("The demo already shows the answer without privacy. Give a finite budget: --zeta 1.")
     if args.save_data is not None:
         check_writable(args.save_data, "--save-data")
-        dpate.datasets.load_nhefs().to_csv(args.save_data, index=False)
+        write_whole(args.save_data, dpate.datasets.load_nhefs().to_csv(index=False).encode())
     print(story(answers(args.zeta)))
 
 # %% ../../../nbs/internals/cli/commands/demo.ipynb #4bb7f101

@@ -10,7 +10,7 @@ from argparse import Namespace
 
 import dpate
 from ..._analysis import options
-from ..arguments import open_ledger, run_options, study_from, target_from
+from ..arguments import open_ledger, run_options, study_from
 from ..output import check_outputs, deliver_releases
 from ..parser import Command, Parser, add_options
 from dpate._cli.shared_flags import (
@@ -63,8 +63,6 @@ def _run(args: Namespace) -> None:
     arguments = run_options(dpate.estimate, args)
     if args.ledger is not None:
         arguments["ledger"] = open_ledger(args.ledger)
-    if args.target is not None:
-        arguments["target"] = target_from(args)
     study = study_from(args)
     if args.by is None:
         deliver_releases(args, [dpate.estimate(study, **arguments)])

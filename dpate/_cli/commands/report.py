@@ -79,7 +79,7 @@ def _run(args: Namespace) -> None:
     arguments.update(panels, progress=progress_from(args))
     if args.ledger is not None:
         arguments["ledger"] = open_ledger(args.ledger)
-    study = study_from(args, later_columns=[column for panel in panels.values() for column in panel])
+    study = study_from(args)
     deliver_report(args, dpate.report(study, **arguments))
 
 

@@ -69,6 +69,7 @@ def _clipped_columns(
 class _Counts(NamedTuple):
     values: Floats  # arms by columns: the weight of the rows that have a value
     sd: Floats
+    blank_shares: Floats  # of each column; zero unless its blanks stand out from the noise
 
 
 def _presence(columns: _Columns, weights: RowValues, block: Block) -> Floats:
@@ -84,7 +85,9 @@ def _private_counts(gate: Gate, columns: _Columns, weights: RowValues, share: fl
     totals, blanks = np.split(sums.values.reshape(2, -1), [1], axis=1)
     has_blanks = blanks > _CLEAR_BLANKS * sums.sd
     return _Counts(
-        np.maximum(totals - blanks * has_blanks, sums.sd + 1e-9), sums.sd * np.sqrt(1 + has_blanks)
+        np.maximum(totals - blanks * has_blanks, sums.sd + 1e-9),
+        sums.sd * np.sqrt(1 + has_blanks),
+        (blanks.sum(axis=0) * has_blanks.any(axis=0) / max(totals.sum(), sums.sd, 1e-9)).clip(0, 1),
     )
 
 
@@ -165,8 +168,8 @@ def private_table(
     names: Sequence[str],
     listed: Sequence[Group],
     share: float,
-) -> tuple[TableRow, ...]:
-    """A row for each of `names`: the numeric covariates, and then the levels of the `listed` columns."""
+) -> tuple[tuple[TableRow, ...], list[float]]:
+    """A row, and the noisy share of blanks, for each of `names`: the numeric covariates, then the levels."""
     shares, stop = _Shares(*(share * part for part in _Shares())), gate.left - share
     n_numeric = len(names) - sum(group.n_levels for group in listed)
     columns = _clipped_columns(gate, models, n_numeric, listed, shares.limits)
@@ -190,4 +193,5 @@ def private_table(
     control, treated = (columns.centres + columns.units * before.values).clip(columns.lows, columns.highs)
     treated[n_numeric:], control[n_numeric:] = treated[n_numeric:].clip(0, 1), control[n_numeric:].clip(0, 1)
     numbers = np.column_stack([treated, control, *smds, noise, columns.units * before.sd.max(axis=0)])
-    return tuple(TableRow(name, *line) for name, line in zip(names, numbers.tolist(), strict=True))
+    rows = tuple(TableRow(name, *line) for name, line in zip(names, numbers.tolist(), strict=True))
+    return rows, counts.blank_shares.tolist()

@@ -127,3 +127,12 @@ class Panels(NamedTuple):
     curves: tuple[Curve, ...]
     sensitivity: Sensitivity | None  # None with an instrument, which does not assume away confounding
     shares: tuple[tuple[str, float], ...]  # each part of the work, and its share of zeta squared
+    titles: tuple[tuple[str, str], ...] = ()  # names of columns and of the table's rows, with their titles
+
+    def title(self, name: Name) -> str:
+        """What the codebook calls a column or a row of the table."""
+        return dict(self.titles).get(str(name), str(name))
+
+    @property
+    def titled_table(self) -> list[TableRow]:
+        return [row._replace(name=self.title(row.name)) for row in self.table]

@@ -8,7 +8,7 @@ __all__ = ['ReportPlan', 'ReportOutput', 'storable', 'private_report']
 # %% ../../../../nbs/theory/mechanisms/boosted/report/plan.ipynb #0045ba5b
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -38,23 +38,20 @@ from ...._rows.rows import Schema
 class ReportPlan:
     """The public description of a report."""
 
-    schema: Schema  # its covariates include the curves' columns
+    schema: Schema  # its covariates include the columns of the curves and the subgroups
     estimand: str
     level: float
     subgroups: Sequence[Grouping]
     curves: Mapping[Hashable, tuple[float, float]]
     listed: Sequence[Grouping]  # the columns whose levels get rows in the baseline table
+    unchecked: Sequence[
+        Hashable
+    ] = ()  # the curves' columns that `Study` did not read, and may hold no numbers
 
     @property
     def groupings(self) -> list[Grouping]:
         """The columns that must travel with the blocks, in order."""
         return [*self.subgroups, *self.listed]
-
-    @property
-    def covariate_names(self) -> tuple[str, ...]:
-        """Every column that the models adjust for."""
-        added = [each.column for each in self.subgroups if covariate_named(self.schema, each.column) is None]
-        return tuple(map(str, [*self.schema.covariates, *added]))
 
     @property
     def has_sensitivity(self) -> bool:
@@ -73,6 +70,7 @@ class ReportOutput(NamedTuple):
     effect: MechanismOutput
     subgroups: list[list[MechanismOutput]]  # for each column, for each level
     panels: Panels
+    adjusted_for: tuple[str, ...]
 
 
 def storable(name: object) -> Name:
@@ -138,6 +136,24 @@ def _subgroups(
     return outputs, SubgroupTest(storable(column), tuple(map(storable, levels)), pvalue)
 
 
+_NOTABLY_BLANK, _ALL_BLANK = 0.25, 0.9  # shares of the rows
+
+
+def _unread(plan: ReportPlan, blank_shares: Sequence[float]) -> dict[Hashable, float]:
+    """The unchecked columns that clearly have no number in many rows, with the noisy share of those rows."""
+    shares = dict(zip(plan.schema.numeric, blank_shares, strict=False))
+    return {name: shares[name] for name in plan.unchecked if shares[name] > _NOTABLY_BLANK}
+
+
+def _unread_note(name: Hashable, share: float) -> str:
+    rows = "nearly all rows" if share > _ALL_BLANK else f"about {share:.0%} of the rows"
+    return (
+        f"The column {name} is blank, or could not be read as a number, in {rows}, so it is not adjusted "
+        "for there. List a curve's column in the study's covariates to have it checked before any budget "
+        "is spent."
+    )
+
+
 def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> ReportOutput:
     """Every part of a report, for the gate's whole budget."""
     features = [Group(line, len(each.levels)) for line, each in enumerate(plan.groupings)]
@@ -159,7 +175,10 @@ def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> Re
         (effect,) = private_effects(gate, models, checks, plan.estimand, plan.level, shares.effect)
     with accounts.part("Baseline table"):
         names = plan.table_names
-        table = private_table(gate, models, population, names, listed, shares.table) if names else ()
+        table, blanks = (
+            private_table(gate, models, population, names, listed, shares.table) if names else ((), [])
+        )
+        unread = _unread(plan, blanks)
     with accounts.part("Overlap and the arms' sizes"):
         overlap, arms = private_overlap(gate, models, shares.overlap), private_arm_counts(gate, shares.arms)
 
@@ -183,4 +202,6 @@ def private_report(gate: Gate, plan: ReportPlan, rng: np.random.Generator) -> Re
 
     tests, spent = tuple(test for _, test in subgroups), tuple(line for line in accounts.lines if line[1])
     panels = Panels(arms, table, overlap, tests, tuple(curves), sensitivity, spent)
-    return ReportOutput(effect, [outputs for outputs, _ in subgroups], panels)
+    effect = replace(effect, notes=(*(_unread_note(*each) for each in unread.items()), *effect.notes))
+    adjusted_for = tuple(str(name) for name in plan.schema.covariates if unread.get(name, 0) <= _ALL_BLANK)
+    return ReportOutput(effect, [outputs for outputs, _ in subgroups], panels, adjusted_for)

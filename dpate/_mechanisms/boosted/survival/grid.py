@@ -18,9 +18,14 @@ from scipy.ndimage import median_filter
 from ...._arrays import Floats, Integers
 from ...._execution.blocks import Block
 from ..gate import Counts, Gate
-from ...._rows.designs import CENSORED, COMPETING_EVENT, EVENT
+from ...._rows.designs import CENSORED, COMPETING_EVENT, EVENT, TIME_PRECISION
 
 # %% ../../../../nbs/theory/mechanisms/boosted/survival/grid.ipynb #031d74ee
+def _ticks_at(ticks: Floats, times: Floats) -> Integers:
+    """The first tick that is not before each time, allowing for times that were kept in single precision."""
+    return np.where(times < ticks[-1], ticks.searchsorted(times * (1 - TIME_PRECISION)), len(ticks) - 1)
+
+
 class Exits(NamedTuple):
     """How and when each row's follow-up ended. A row that reached the horizon is censored there."""
 
@@ -54,7 +59,7 @@ class TimeGrid:
             assert rows.event is not None
             has_event = (rows.event == EVENT) | (rows.event == COMPETING_EVENT)
             kinds = np.where(rows.a >= 0, np.where(has_event, rows.event, CENSORED), -1)
-            times = self.ticks[self.ticks.searchsorted(rows.y)]
+            times = self.ticks[_ticks_at(self.ticks, rows.y)]
             positions = np.interp(times, edges, np.arange(len(edges)))
             return Exits(kinds, np.where(has_event, np.maximum(np.ceil(positions), 1), positions))
 
@@ -69,7 +74,7 @@ _CLEAR_SPIKE = 4.5  # standard deviations; among a thousand ticks, chance seldom
 
 
 def _tick_of(ticks: Floats, block: Block) -> Integers:
-    return np.where(block.rows.a >= 0, ticks.searchsorted(block.rows.y), -1)
+    return np.where(block.rows.a >= 0, _ticks_at(ticks, block.rows.y), -1)
 
 
 def _spikes(counts: Floats, sd: float) -> Integers:
