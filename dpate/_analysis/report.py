@@ -8,7 +8,7 @@ __all__ = ['report']
 # %% ../../nbs/theory/analysis/report.ipynb #62efe6fd
 import os
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from .choosing import describe
@@ -38,6 +38,7 @@ from .._results.ledger import Ledger
 from .._results.release import Release
 from .._results.report import Report
 from .._rows.designs import Design
+from .._rows.rows import Schema
 from .._study.study import Study
 
 # %% ../../nbs/theory/analysis/report.ipynb #ea89361a
@@ -97,9 +98,19 @@ def _with_public_levels(table: Table, listed: list[Grouping], n_other_levels: in
     return listed + added
 
 
+def _as_named(table: Table, study: Study, names: list[Hashable]) -> Schema:
+    """The table's schema, with the columns that were added to it spelt as the user spelt them."""
+    spelt = {entry_named(table, name).name: name for name in names}
+    spelt |= {name: name for name in study._table.schema.covariates}
+    covariates, text = (
+        tuple(map(spelt.__getitem__, some)) for some in (table.schema.covariates, table.schema.text)
+    )
+    return replace(table.schema, covariates=covariates, text=text)
+
+
 def _titles(table: Table, plan: ReportPlan) -> tuple[tuple[str, str], ...]:
     """What the codebook calls each column and each row of the baseline table, where that is not its name."""
-    columns = [*table.schema.numeric, *plan.curves, *(each.column for each in plan.subgroups)]
+    columns = [*plan.schema.numeric, *plan.curves, *(each.column for each in plan.subgroups)]
     titles = {str(name): entry_named(table, name).title or str(name) for name in columns}
     for name, levels in plan.listed:
         field = entry_named(table, name)
@@ -219,15 +230,16 @@ def report(
     _check_supported(study._table.schema.design, request.estimand, bool(ranges))
     grouped = _groupings(study, "subgroups", subgroups)
     table = with_labels(with_numbers(study._table, list(ranges)), [each.column for each in grouped])
+    schema = _as_named(table, study, [*ranges, *(each.column for each in grouped)])
     n_groups = sum(len(each.levels) for each in grouped)
     plan = ReportPlan(
-        schema=table.schema,
+        schema=schema,
         estimand=request.estimand,
         level=request.level,
         subgroups=grouped,
         curves=ranges,
         listed=_with_public_levels(table, _groupings(study, "levels", levels), n_groups),
-        unchecked=table.schema.numeric[len(study._table.schema.numeric) :],
+        unchecked=schema.numeric[len(study._table.schema.numeric) :],
     )
     deal = open_blocks(table, plan.groupings)
     fields = release_fields(study, request, describe(mechanism))

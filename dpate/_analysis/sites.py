@@ -12,7 +12,6 @@ from itertools import permutations
 from typing import Any, NamedTuple
 
 from .._arguments import is_number
-from .._files.labels import NUMBER, YES_OR_NO, label
 from .._mechanisms.estimands import ESTIMANDS
 from .._results.publications import Publication, main_release
 from .._results.release import Release
@@ -118,10 +117,12 @@ def _check_horizons(sites: Sequence[Site]) -> None:
         )
 
 
+_AS_DIGIT = dict.fromkeys(["yes", "y", "true"], "1") | dict.fromkeys(["no", "n", "false"], "0")
+
+
 def _arms(release: Release) -> tuple[str | None, str | None]:
-    treated, control = (
-        YES_OR_NO.get(label(arm) or "", label(arm)) for arm in (release.treated, release.control)
-    )
+    plain = (" ".join((arm or "").casefold().split()) for arm in (release.treated, release.control))
+    treated, control = (_AS_DIGIT.get(arm, arm) or None for arm in plain)
     return treated, control
 
 
@@ -132,7 +133,7 @@ def _check_arms(sites: Sequence[Site]) -> None:
         is_swapped = (
             treated and reverse[1] == treated and (None in (control, reverse[0]) or reverse[0] == control)
         )
-        if is_swapped and not NUMBER.fullmatch(treated or ""):
+        if is_swapped and any(map(str.isalpha, treated or "")):
             raise ValueError(
                 f"'{one}' has {treated!r} as its treatment, and '{other}' has that as its control, so their "
                 "effects have opposite signs. Give every site as an (estimate, se) pair, with the sign of "

@@ -63,7 +63,7 @@ def check_levels(field: Field, levels: Sequence[object]) -> None:
         raise ValueError(
             f"Column {field.name!r} has no level {unknown[0]!r}. Its levels are {listing(named, 12)}."
         )
-    if field.holds_numbers and words:
+    if field.holds_numbers and len(words) == len(levels):
         raise ValueError(
             f"Column {field.name!r} holds numbers, so {words[0]!r} is none of its levels. List numbers."
         )

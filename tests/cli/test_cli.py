@@ -160,7 +160,9 @@ def test_a_trial_in_an_untidy_file(run):
     error = run(ask, 1)
     assert "--skip-rows 2" in error and "read_table" not in error
     assert "--treated 'quit now'" in run(f"{ask} --skip-rows 2", 1)
-    study = dpate.Study(NHEFS, **ROLES | {"covariates": [], "outcome_bounds": (-100, 100)})
+    study = dpate.Study(
+        table, **ROLES | {"covariates": [], "outcome_bounds": (-100, 100), "treated": "quit now"}
+    )
     out = run(f"{ask} --skip-rows 2 --treated 'quit now'")
     assert out == dpate.estimate(study, zeta=1, seed=1).summary() + "\n"
 

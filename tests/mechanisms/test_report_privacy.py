@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dpate
-from dpate._execution.later_numbers import with_numbers
+from dpate._execution.later_numbers import with_labels, with_numbers
 from tests.boosted_replay import replay, stress
 from tests.mechanisms.test_boosted_privacy import N_HOSTILE, people, study_of, with_several_rows
 
@@ -27,7 +27,8 @@ def whole_report(study, zeta=3):
 @pytest.mark.parametrize("by_person", [False, True])
 def test_every_query_nearly_reaches_its_bound_and_never_passes_it(by_person):
     study = study_of(table_of(False, by_person), binary=False)
-    study._table = with_numbers(study._table, ["later"])  # `stress` takes its hostile rows from the study
+    # `stress` takes its hostile rows from the study
+    study._table = with_labels(with_numbers(study._table, ["later"]), list(PANELS["subgroups"]))
     worst = stress(whole_report, study, N_HOSTILE)
     assert all(reach <= 1 + 1e-9 for reach in worst.values()), worst
     assert all(worst[name] > 0.95 for name in ("VectorSum", "OuterProducts", "Tails", "Counts")), worst

@@ -156,7 +156,7 @@ def test_numpy_values_and_numbered_columns_become_plain():
         ('{"estimate": 1}', "not a release"),
         ("3", "not a release"),
         (f"[{TEXT}]", "list of releases"),
-        (TEXT.replace('"version": 1', '"version": 4'), "newer dpate.*Upgrade"),
+        (TEXT.replace('"version": 1', '"version": 5'), "newer dpate.*Upgrade"),
         (TEXT.replace('"version": 1', '"version": "1"'), "no valid format version"),
         (TEXT.replace('"zeta": 1.0', '"zeta": "inf"'), "private with an infinite zeta"),
         (TEXT.replace("3.21", "NaN"), "'estimate' cannot be"),

@@ -24,7 +24,7 @@ STORED = (FORMATS / "report-v1.json").read_text("utf-8")
 
 def test_the_sample_of_version_1_opens_whole():
     report, content = Report.from_json(STORED), json.loads(STORED)
-    assert json.loads(report.to_json())["panels"] == content["panels"]
+    assert json.loads(report.to_json())["panels"] == content["panels"] | {"titles": []}
     assert report.private and report.effect.estimate == content["effect"]["estimate"]
     assert list(report.subgroups["sex"]) == [0, 1] and list(report.curves) == ["age"]
     assert "NOT PRIVATE" not in report.to_markdown()
@@ -33,7 +33,7 @@ def test_the_sample_of_version_1_opens_whole():
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["version"], 2, "Upgrade"),
+        (["version"], 3, "Upgrade"),
         (["version"], "1", "no valid format version"),
         (["format"], "dpate.release", "not a report"),
         (["private"], False, "disagree about their privacy"),

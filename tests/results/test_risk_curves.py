@@ -14,7 +14,9 @@ SAMPLE = (FORMATS / "risk-curves-v1.json").read_text("utf-8")
 
 def test_the_stored_sample_opens_whole():
     curves = RiskCurves.from_json(SAMPLE)
-    assert json.loads(curves.to_json()) == json.loads(SAMPLE)
+    stored, unknown = json.loads(SAMPLE), dict.fromkeys(["treated", "control", "dpate_version"])
+    effect = stored["effect"] | unknown | {"version": 4}
+    assert json.loads(curves.to_json()) == stored | {"effect": effect, "dpate_version": None}
     assert curves.times == (1, 3, 5) and curves.private and curves.effect.competing == ("2",)
     assert curves.effect.ci == (curves.difference.low[-1], curves.difference.high[-1])
     assert list(curves.to_frame()) == [
