@@ -7,6 +7,8 @@ __all__ = ['in_flags', 'main']
 
 # %% ../../nbs/internals/cli/main.ipynb #9569edd0
 import ast
+import atexit
+import gc
 import io
 import os
 import re
@@ -100,6 +102,10 @@ def _report(error: Exception, command: str) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `dpate` with these arguments (by default the process's) and return its exit code."""
+    if argv is None:  # the process is ours, and short-lived
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # all work on rows is held to one anyway
+        gc.set_threshold(100_000)  # the libraries' imports would set off many needless collections
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # an unprintable column name must not lose a paid release
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

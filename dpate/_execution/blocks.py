@@ -11,13 +11,14 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from .._arrays import Floats, Integers
+from .cores import n_threads, on_cores
 from .folds import Split
-from .quiet import quiet
 from .tables import MemoryTable, Table
 from .._rows.rows import Rows
 
@@ -187,14 +188,12 @@ class MemoryBlocks:
         """The sum of `tally` over the blocks of a sample."""
         blocks, total = self._blocks(sample), np.zeros(())
         if is_kept(sample, self.n):
-            with quiet():
-                return sum(map(tally, blocks), start=total)
+            return sum(on_cores(tally, blocks), start=total)
         n_done = 0
         for step in range(1, N_STEPS + 1):
-            with quiet():
-                while n_done < len(self._rows) * step / N_STEPS:
-                    block = next(blocks)
-                    total, n_done = total + tally(block), n_done + len(block)
+            while n_done < len(self._rows) * step / N_STEPS:
+                some = list(islice(blocks, n_threads()))
+                total, n_done = sum(on_cores(tally, some), start=total), n_done + sum(map(len, some))
             on_progress(step / N_STEPS)
         return total
 

@@ -15,7 +15,13 @@ import numpy as np
 import pandas as pd
 
 from .dask import DaskTable
-from .dask_csv import are_as_read, check_folders, refuse_guessed, types_guessed_by_dask
+from dpate._execution.dask_csv import (
+    are_as_read,
+    check_casts,
+    check_folders,
+    refuse_guessed,
+    types_guessed_by_dask,
+)
 from .dask_partitions import CHANGED, Reader, guarded, stamp
 from .dask_people import with_people_counted
 from .dask_tasks import Task, submit, task
@@ -116,12 +122,20 @@ def _without_dasks_guesses(frame: Any, layout: Layout) -> Layout:
     )
     if not types_guessed_by_dask(frame, list(frame.columns)):
         return layout
+    check_casts(frame)
     fields = dict(layout.fields)
-    for name, field in fields.items():
-        if not field.is_declared and not field.categories and types_guessed_by_dask(frame, [name]):
-            is_used = name in layout.columns
-            kind = "number" if field.type == "integer" else field.type
-            fields[name] = replace(field, type=kind if is_used else "any", is_file_text=not is_used)
+    for name, field in layout.fields.items():
+        if not (behind := types_guessed_by_dask(frame, [name])):
+            continue
+        if field.is_declared and name not in layout.schema.text:
+            is_plain = field.type != "string" and (field.decimal, field.group) in ((".", None), (".", ","))
+            refuse_guessed(
+                [each for each, dtype in behind.items() if not is_plain or dtype.kind not in "biuf"]
+            )
+        if name not in layout.columns and not field.is_declared:
+            fields[name] = replace(field, type="any", is_file_text=True)
+        elif field.type == "integer" and not field.categories:
+            fields[name] = replace(field, type="number")
     return replace(layout, fields=fields)
 
 
@@ -147,7 +161,7 @@ def open_table(
     if second_stamps != stamps:
         raise ValueError(CHANGED)
     check_table(layout, whole, guesses.seen)
-    guesses.check(is_from_read_table=any(field.is_file_text for field in guessed))
+    guesses.check(guessed)
     if evidence.shown:  # the frame came from `read_table`, so one column of it fits in memory
         people = None if layout.person is None else Reader(layout).people(frame[[layout.person]].compute())
         evidence.check(people, layout.outcome)

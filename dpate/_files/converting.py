@@ -21,7 +21,7 @@ from .codebook import DATE_TYPES, NUMBER_TYPES, Field, stated_type
 from .column import Column, Listing
 from .labels import YES_OR_NO, as_text, label
 from .missing import without_codes
-from .values import map_cells, to_pandas
+from .values import floats, map_cells, to_pandas
 
 # %% ../../nbs/internals/files/converting.ipynb #07cbeb79
 _Read = tuple[pd.Series, Booleans | None]  # the rows' values, and which different cells are strays
@@ -31,8 +31,9 @@ def _numbers(column: Column, field: Field) -> _Read:
     if (stored := column.stored) is not None:
         keeps_type = column.cells.dtype.kind in ("bf" if field.type == "number" else "biuf")
         values = without_codes(column.cells if keeps_type else pd.Series(stored, copy=False), field.missing)
-        if field.type == "number" or values.dtype.kind != "f" or not (stored % 1 > 0).any():
+        if field.type == "number" or not (is_fraction := floats(values) % 1 > 0).any():
             return values, None
+        return values, np.bincount(column.index, is_fraction, len(column.text)) > 0
     missing, numbers = column.is_missing(field), column.numbers(field)
     is_stray = ~column.spells(field.decimal, field.group) & ~missing
     if is_stray.any():
@@ -45,15 +46,15 @@ def _numbers(column: Column, field: Field) -> _Read:
 # %% ../../nbs/internals/files/converting.ipynb #39961f2e
 def _booleans(column: Column, field: Field) -> _Read:
     if column.cells.dtype.kind == "b" and not (field.true_values or field.false_values):
-        return column.cells, None
+        return without_codes(column.cells, field.missing), None
     meaning: dict[str | None, int] = {}
     for digit, listed in ((0, field.false_values), (1, field.true_values)):
         usual = [str(digit), *(word for word in YES_OR_NO if YES_OR_NO[word] == str(digit))]
         meaning = (dict.fromkeys(usual, digit) if not listed else {}) | meaning
         meaning |= dict.fromkeys(map(label, listed), digit)
-    missing = np.array([key is None or key in field.missing for key in column.keys]) | column.is_missing(
-        field
-    )
+    missing = np.array(
+        [key is None or key in field.missing for key in column.keys], bool
+    ) | column.is_missing(field)
     digits = np.where(missing, -1, [meaning.get(key, -1) for key in column.keys])
     values = pd.arrays.BooleanArray((digits > 0)[column.index], (digits < 0)[column.index])
     return pd.Series(values), (digits < 0) & ~missing
@@ -73,7 +74,7 @@ def dates(column: Column, pattern: str | None = None) -> NDArray[np.datetime64]:
 
 def _dates(column: Column, field: Field) -> _Read:
     if column.cells.dtype.kind == "M":
-        return column.cells, None
+        return without_codes(column.cells, field.missing), None
     missing, found = column.is_missing(field), dates(column, field.date_format)
     found[missing] = np.datetime64("NaT", "us")
     return pd.Series(found[column.index]), np.isnat(found) & ~missing

@@ -7,6 +7,7 @@ __all__ = ['NO_GUESS', 'MarkEvidence', 'mark_evidence']
 
 # %% ../../nbs/internals/files/decimal_mark.ipynb #3d4c10b5
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ from .labels import option
 from .scanning import Body, columns_in_blocks
 
 # %% ../../nbs/internals/files/decimal_mark.ipynb #4050bb24
+_MOST_DOUBTFUL = 10  # every choice among them is tried
+
+
 def _remedy(name: Hashable) -> str:
     return (
         f"Say which decimal mark the file uses: {option('decimal', '.')}, or else {option('decimal', ',')}. "
@@ -35,6 +39,7 @@ class MarkEvidence(NamedTuple):
 
     guess: MarkGuess
     shown: Mapping[tuple[Hashable, str], Booleans]
+    in_dropped_rows: Sequence[tuple[Hashable, str]] = ()  # pairs in rows that a frame no longer has
 
     @property
     def mark(self) -> str | None:
@@ -49,7 +54,12 @@ class MarkEvidence(NamedTuple):
     def check(self, people: NDArray[Any] | None, name: Hashable) -> None:
         """Refuse a mark that one of these people decides. `name` is a column for the message's example."""
         seen = dict.fromkeys(self.shown, ()) | dict(witnesses(self.shown, people))
-        if decider(self.guess, seen):
+        doubtful = [pair for pair in self.in_dropped_rows if len(seen[pair]) < 2]
+        choices = (gone for size in range(len(doubtful) + 1) for gone in combinations(doubtful, size))
+        tables = ({pair: some for pair, some in seen.items() if pair not in gone} for gone in choices)
+        if len(doubtful) > _MOST_DOUBTFUL or any(
+            self.guess(each.keys()) != self.mark or decider(self.guess, each) for each in tables
+        ):
             raise ValueError(
                 "The file's decimal mark would be taken to be another, or be unknown, without one person's "
                 f"rows, so that person would decide how everyone else is read. {_remedy(name)}"
@@ -68,7 +78,7 @@ def _in_records(records: Sequence[Sequence[str]]) -> dict[str, Booleans]:
 
 
 def _in_floats(body: Body, positions: Sequence[int]) -> dict[tuple[Hashable, str], Booleans]:
-    sample = body.sample.first | body.sample.last
+    sample = body.sample.first | body.sample.spread | body.sample.last
     rows, shown = (
         np.array(list(sample)),
         _in_records([[row[j] for j in positions] for row in sample.values()]),

@@ -9,8 +9,10 @@ __all__ = ['Declarations', 'declarations', 'declared_fields']
 import difflib
 import json
 import os
+import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -71,13 +73,21 @@ def _missing_codes(properties: Mapping[str, Any], decimal: str, group: str | Non
     return frozenset(filter(None, codes))
 
 
+def _is_date_pattern(form: str) -> bool:
+    try:
+        datetime.strptime(datetime(2020, 3, 14, tzinfo=UTC).strftime(form), form)
+    except (ValueError, re.error):
+        return False
+    return "%" in form
+
+
 def _unsupported(properties: Mapping[str, Any], kind: str) -> str | None:
     form = properties.get("format", "default")
     if kind not in _TYPES:
         return f'the type {kind!r}. Use "number", "integer", "boolean", "string", "date" or "datetime"'
     if properties.get("bareNumber", True) is not True:
         return "bareNumber: false. Remove the units or currency signs from the cells"
-    if form != "default" and kind != "string" and not (kind in DATE_TYPES and "%" in str(form)):
+    if form != "default" and kind != "string" and not (kind in DATE_TYPES and _is_date_pattern(str(form))):
         return f'the format {form!r}. Leave it out, or for a date give a pattern, such as "%d/%m/%Y"'
     return None
 

@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from itertools import islice
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -90,7 +90,7 @@ def _take_records(text: _Text, separator: str, first_row: int, most: int) -> lis
 
 # %% ../../nbs/internals/files/delimited.ipynb #d5b0ac4f
 _COMMON_BLANKS = ["", "NA", ".", "N/A", "#N/A", "NULL", "null", "NaN", "nan"]  # others take a slower path
-_BYTES_PER_THREAD = 2**19  # a chunk holds four of these, so several cores can share it
+_BYTES_PER_THREAD = 2**20  # a chunk holds four of these, so several cores can share it
 _QUOTE, _LINE_FEED = b'"\n'
 
 
@@ -202,11 +202,15 @@ def _record(row: str, separator: str) -> Record:
     return [field[1:-1].replace('""', '"') if field.startswith('"') else field for field in fields]
 
 # %% ../../nbs/internals/files/delimited.ipynb #c1382e3b
+_MOST_CELLS_SET_ASIDE = 10**8
 _CELLS_PER_IRREGULAR_BLOCK = 200_000  # Python holds each as a string of its own
 
 
-def _one_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
-    """The same blocks, and any error in its turn. Each is parsed while the caller works on the one before."""
+_Item = TypeVar("_Item")
+
+
+def _one_ahead(blocks: Iterator[_Item]) -> Iterator[_Item]:
+    """The same items, and any error in its turn. Each is made while the caller works on the one before."""
     with ThreadPoolExecutor(max_workers=1) as parser:
         coming = parser.submit(next, blocks, None)
         while (block := coming.result()) is not None:
@@ -218,7 +222,7 @@ def read_text(source: Source, encoding: str | None, separator: str | None) -> Gr
     """The grid of a delimited text file. Each pass over its blocks reads the file again."""
 
     def start() -> tuple[_Text, str, list[Record]]:
-        text = _Text(utf8_lines(source.pieces(), encoding))
+        text = _Text(_one_ahead(utf8_lines(source.pieces(), encoding)))
         first, named = text.take(), None
         if hint := re.match(rb'"?sep=([\t,;|: ])"?[\t,; ]*\n', first[:1000], re.IGNORECASE):
             first, named = first[hint.end() - 1 :], hint[1].decode()
@@ -242,4 +246,10 @@ def read_text(source: Source, encoding: str | None, separator: str | None) -> Gr
             n_rows += block.n_rows
             yield block
 
-    return Grid(lambda request: _one_ahead(blocks(request)), head=head, separator=separator)
+    in_head = sum(len(field) + 1 for record in head for field in record)
+    likely_rows = min(
+        source.path.stat().st_size * len(head) // max(in_head, 1), _MOST_CELLS_SET_ASIDE // width
+    )
+    return Grid(
+        lambda request: _one_ahead(blocks(request)), head=head, separator=separator, likely_rows=likely_rows
+    )

@@ -22,7 +22,7 @@ from .labels import listing
 from .limits import SAVE_AS, Refusal, check_bytes, failures_reported
 
 # %% ../../nbs/internals/files/formats.ipynb #1753030f
-PIECE_BYTES = 2**21  # large enough for Arrow to work fast, and small beside any table worth streaming
+PIECE_BYTES = 2**22  # large enough for Arrow to work fast, and small beside any table worth streaming
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,

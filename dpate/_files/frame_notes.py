@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Booleans
+from .._arrays import Booleans, Integers
 from .cells import OTHER_MARK
 from .codebook import Field, stated_type
-from .decimal_mark import NO_GUESS, MarkEvidence
+from .decimal_mark import MarkEvidence
 from .guessing import MarkGuess
 from .labels import label
 from .opening import FileTable
@@ -35,18 +35,17 @@ def _packed(rows: Booleans) -> str:
     return base64.b64encode(zlib.compress(np.packbits(rows).tobytes())).decode()
 
 
-def _unpacked(text: str, positions: Any) -> Booleans:
-    """Which of the rows with these positions in the file were chosen."""
-    bits = np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8))
-    return np.isin(positions, np.flatnonzero(bits))
+def _unpacked(text: str) -> Integers:
+    return np.flatnonzero(np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)))
 
 
 def notes_on(table: FileTable) -> dict[str, str]:
     """The `attrs` of a frame that was read from this file."""
-    guess, shown = table.evidence
+    guess, shown, _ = table.evidence
     notes = {
         "version": _VERSION,
         "fields": {name: {key: getattr(table.fields[name], key) for key in _KEPT} for name in table.columns},
+        "has_guesses": any(table.fields[name].is_file_text for name in table.columns),
         "unnamed": table.unnamed,
         "presumes_point": guess.presumes_point,
         "shown": [[name, trait, _packed(rows)] for (name, trait), rows in shown.items()],
@@ -82,18 +81,24 @@ class FrameNotes:
     def evidence(self, index: pd.Index) -> MarkEvidence:
         """What the file showed about its decimal mark, in the rows with this index."""
         positions = index.to_numpy() if index.dtype.kind in "iu" else np.arange(len(index))
-        shown = {
-            (name, trait): _unpacked(rows, positions) for name, trait, rows in self.content.get("shown", [])
-        }
-        return MarkEvidence(MarkGuess(self.content["presumes_point"]), shown) if shown else NO_GUESS
+        rows = {(name, trait): _unpacked(packed) for name, trait, packed in self.content["shown"]}
+        shown = {pair: np.isin(positions, some) for pair, some in rows.items()}
+        dropped = [pair for pair, some in rows.items() if not np.isin(some, positions).all()]
+        return MarkEvidence(MarkGuess(self.content["presumes_point"]), shown, dropped)
+
+    def _noted(self, name: Hashable) -> Field:
+        """A column that the user added or renamed may have a guessed one's type, so it is treated as one."""
+        return Field(
+            name, **self.content["fields"].get(name, {"is_file_text": self.content.get("has_guesses", False)})
+        )
 
     def was_guessed(self, name: Hashable) -> bool:
-        """Whether `read_table` guessed this column's type."""
-        return self.content["fields"].get(name, {}).get("is_file_text", False)
+        """Whether this column's type may come from a guess of `read_table`."""
+        return self._noted(name).is_file_text
 
     def field(self, name: Hashable, values: pd.Series) -> Field:
         """The entry that a column has from its type and from this note."""
-        noted = Field(name, **self.content["fields"].get(name, {}))
+        noted = self._noted(name)
         own = Field(name, stated_type(values), noted.title, lists_all_missing=noted.lists_all_missing)
         if noted.is_file_text and own.type not in ("integer", "string"):
             return replace(

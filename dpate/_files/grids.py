@@ -54,6 +54,7 @@ class Grid:
     head: list[Record] = field(default_factory=list)  # the first rows, for a file whose header must be found
     names: list[str] | None = None  # for a file that states its columns' names
     separator: str | None = None
+    likely_rows: int = 0  # memory that is set aside at once is quicker to fill
     value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # by column, then by code
     titles: Mapping[str, str | None] = field(default_factory=dict)
 

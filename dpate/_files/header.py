@@ -34,7 +34,8 @@ def _header_position(head: Sequence[Record], wanted: Iterable[object]) -> int:
     for i in later[:_TITLE_ROWS]:
         only_words = not any(cell and (spells_number(cell) or is_blank(cell)) for cell in map(tidy, head[i]))
         adds_row_names = not head[found][0].strip() and filled[i] == filled[found] + 1
-        if only_words and filled[i] > filled[found] and not adds_row_names:
+        repeats_names = len({*map(caseless, head[i])} & {*map(caseless, head[found])} - {""}) > 1
+        if only_words and filled[i] > filled[found] and not (adds_row_names or repeats_names):
             found = i
         elif filled[i] > filled[found] or filled[found] >= width:
             break

@@ -67,8 +67,10 @@ def numeric_codes(codes: frozenset[str]) -> Floats:
 
 def without_codes(values: pd.Series, codes: frozenset[str]) -> pd.Series:
     """The column with a blank in place of each code."""
-    if not codes or values.dtype.kind in "mMc":
+    if not codes or values.dtype.kind in "mc":
         return values
+    if values.dtype.kind == "b" and (words := [word == "true" for word in {"true", "false"} & codes]):
+        return values.astype("boolean").mask(values.isin(words).to_numpy(bool))
     if values.dtype.kind not in "biuf":
         is_code = map_cells(lambda value: label(value) in codes, values, bool)
         if values.dtype == object:  # `mask` would choose a new type from what is left

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from .._arrays import Booleans, Floats, Integers
-from .cells import Cells, blank, is_string, plain_numbers
+from .cells import Cells, as_floats, blank, is_string, plain_numbers
 from .column import LONGEST_EXACT
 from .grids import HEAD, Block, Grid, Record, Request
 from .header import Header, quoted
@@ -30,9 +30,9 @@ _ROOM_TO_GROW = 1.125  # growing for every block would be slow, and doubling wou
 class _Gatherer:
     """Collects the requested columns from the blocks of one pass."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, likely_rows: int = 0) -> None:
         self._mark, self._n_rows = request.mark, 0
-        self._numbers: dict[int, Floats] = {j: np.empty(0) for j in request.numeric}
+        self._numbers: dict[int, Floats] = {j: np.empty(likely_rows) for j in request.numeric}
         self._pieces: dict[int, list[Cells]] = {j: [] for j in request.positions if j not in request.numeric}
 
     def add(self, block: Block, kept: Booleans) -> None:
@@ -42,19 +42,25 @@ class _Gatherer:
         for j, pieces in self._pieces.items():
             pieces.append(block.cells[j] if mask is None else block.cells[j].filter(mask))
         for j, values in list(self._numbers.items()):
-            new = plain_numbers(block.cells[j] if mask is None else block.cells[j].filter(mask), self._mark)
-            if new is None or (np.abs(new) >= LONGEST_EXACT).any():
+            cells = block.cells[j] if mask is None else block.cells[j].filter(mask)
+            pieces = getattr(cells, "chunks", [cells])
+            new = [plain_numbers(cells, self._mark)] if is_string(cells) else list(map(as_floats, pieces))
+            if any(part is None for part in new):
                 del self._numbers[j]
                 continue
             if len(values) < self._n_rows:  # it grows in place, so that no column is ever held twice
                 values.resize(int(self._n_rows * _ROOM_TO_GROW), refcheck=False)
-            values[start : self._n_rows] = new
+            np.concatenate([np.empty(0), *new], out=values[start : self._n_rows])
 
     @property
     def numbers(self) -> dict[int, Floats]:
         for values in self._numbers.values():
             values.resize(self._n_rows, refcheck=False)
-        return self._numbers
+        ends = {
+            j: (np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0))
+            for j, values in self._numbers.items()
+        }
+        return {j: self._numbers[j] for j, (low, high) in ends.items() if max(-low, high) < LONGEST_EXACT}
 
     @property
     def cells(self) -> dict[int, Cells]:
@@ -147,6 +153,7 @@ def _check_quotations(
             )
 
 # %% ../../nbs/internals/files/scanning.ipynb #b073aa29
+_SPREAD_ROWS = 400  # block k gives one kth of this many rows, in which the decimal mark is looked for
 _LAST_ROWS = 50  # the rows that are searched for notes and summaries
 
 
@@ -203,7 +210,7 @@ def scan(grid: Grid, header: Header, request: Request, skip: Sequence[int], keep
     """Read the requested columns, leaving out the header, empty rows and the rows to skip."""
     usual = _usual_width(grid, header) if grid.separator else 0
     with_spare_fields = request._replace(positions=[*request.positions, *range(header.width, usual)])
-    gathered, width, last_number = _Gatherer(request), len(header.names), 0
+    gathered, width, last_number = _Gatherer(request, grid.likely_rows), len(header.names), 0
     sample, kept_numbers = RowSample({}, {}, {}), list[Integers]()
     last_blocks: list[tuple[Block, Integers, Integers]] = []
     for block, numbers in _numbered(grid.blocks(with_spare_fields)):
@@ -217,6 +224,9 @@ def scan(grid: Grid, header: Header, request: Request, skip: Sequence[int], keep
         positions, last_number = np.flatnonzero(kept), last_number + block.n_rows
         if len(positions):
             sample.first |= _records_by_number(block, numbers, positions[: HEAD - len(sample.first)], width)
+            if request.numeric and grid.separator != ",":
+                step = len(positions) * (len(kept_numbers) + 1) // _SPREAD_ROWS + 1
+                sample.spread |= _records_by_number(block, numbers, positions[::step], width)
             saying_total = [i for i in block.rows_saying_total() if kept[i]]
             sample.saying_total |= _records_by_number(block, numbers, saying_total, width)
             last_blocks = [*last_blocks[-1:], (block, numbers, positions)]

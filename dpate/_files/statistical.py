@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from .._arrays import Floats
 from .cells import Cells
 from .charsets import text_in
 from .formats import Source
@@ -52,10 +53,27 @@ def read_stata(source: Source, convert_dates: bool = True) -> Grid:
 _READSTAT_FUNCTIONS = {"SPSS": "read_sav", "SAS": "read_sas7bdat", "SAS transport": "read_xport"}
 
 
-_TIME_FORMAT = re.compile(
-    r"([DM]?TIME|TIMEAMPM|HHMM|MMSS|HOUR|TOD|NLTIME|[BE]8601TM|IS8601TM)[\d.]*", re.IGNORECASE
-)
+_FORMATS_OF_TIME = {
+    "duration": r"[DM]?TIME|TIMEAMPM|HHMM|MMSS|HOUR|TOD|NLTIME|(?:[BE]|IS)8601TM",
+    "moment": r"DATETIME|YMDHMS|DATEAMPM|MDYAMPM|NLDATM|(?:[BE]|IS)8601DT",
+    "day": r"[AEJS]?DATE|(?:WEEK|WORD)DAT[EX]|(?:MMDDYY|DDMMYY|YYMMDD)[BCDNPS]?|NLDATE|(?:[BE]|IS)8601DA",
+}
+_LONGEST_TIME = 2**62  # microseconds
 _TABLE_START = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8)  HEADER RECORD!{7}")
+
+
+def _in_time(numbers: Floats, form: str, is_spss: bool) -> Cells:
+    """Numbers as the dates or durations that their format says they are. Any other stays as it is."""
+    kinds = (
+        kind for kind, names in _FORMATS_OF_TIME.items() if re.fullmatch(rf"(?:{names})[\d.]*", form.upper())
+    )
+    if (kind := next(kinds, None)) is None:
+        return pa.array(numbers, from_pandas=True)
+    steps = np.round(numbers.clip(-1e18, 1e18) * (86_400e6 if kind == "day" and not is_spss else 1e6))
+    gaps = ~(np.abs(steps) < _LONGEST_TIME)
+    lengths = np.where(gaps, 0, steps).astype("timedelta64[us]")
+    origin = np.datetime64("1582-10-14" if is_spss else "1960-01-01", "us")
+    return pa.array(lengths if kind == "duration" else origin + lengths, mask=gaps)
 
 
 def _check_one_table(source: Source) -> None:
@@ -93,22 +111,13 @@ def read_spss_or_sas(source: Source, convert_dates: bool = True) -> Grid:
             return pa.array(
                 [decoded(cell) if isinstance(cell, str) else None for cell in values], pa.string()
             )
-        cells = pa.array(values, from_pandas=True)
-        return cells if pa.types.is_temporal(cells.type) else cells.cast(pa.float64())
+        form = described.original_variable_types[stored] if convert_dates else None
+        return _in_time(np.array(values, dtype=float), form or "", source.kind == "SPSS")
 
     def read(chosen: list[str]) -> list[Cells]:
         wanted = [in_latin1[name] for name in chosen]
-        formats = described.original_variable_types
-        times = [name for name in wanted if convert_dates and _TIME_FORMAT.fullmatch(formats[name] or "")]
-        found = {}
-        if others := [name for name in wanted if name not in times]:
-            values = call(usecols=others, disable_datetime_conversion=not convert_dates)[0]
-            found = {name: column(values[name], name) for name in others}
-        for name, seconds in (
-            call(usecols=times, disable_datetime_conversion=True)[0].items() if times else ()
-        ):
-            found[name] = pa.array(pd.to_timedelta(np.array(seconds, dtype=float), unit="s"))
-        return [found[name] for name in wanted]
+        values = call(usecols=wanted, disable_datetime_conversion=True)[0]
+        return [column(values[name], name) for name in wanted]
 
     in_latin1 = {decoded(name): name for name in described.column_names}
     value_labels = {

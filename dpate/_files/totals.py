@@ -9,7 +9,7 @@ __all__ = ['RowSample', 'has_units', 'note_rows', 'named_totals', 'summed_ends',
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ class RowSample:
     first: dict[int, Record]
     last: dict[int, Record]
     saying_total: dict[int, Record]
+    spread: dict[int, Record] = field(default_factory=dict)  # from all through a long text file
 
     @cached_property
     def every(self) -> dict[int, Record]:

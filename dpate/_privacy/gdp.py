@@ -9,7 +9,7 @@ __all__ = ['gaussian_sd', 'compose', 'delta_of', 'epsilon_of', 'zeta_of', 'budge
 import math
 from collections.abc import Iterable
 
-from scipy.optimize import brentq
+import scipy
 from scipy.special import log_ndtr, ndtr
 
 from .._arguments import fraction, is_number
@@ -63,14 +63,11 @@ def epsilon_of(zeta: float, delta: float) -> float:
         return math.inf
     if zeta == 0 or delta_of(zeta, 0) <= delta:
         return 0.0
-    return float(
-        brentq(
-            lambda epsilon: delta_of(zeta, epsilon) - delta,
-            0,
-            zeta * (zeta + _TAIL_SDS),
-            xtol=_SOLVER_TOLERANCE,
-        )
-    )
+    # Every summary shows an epsilon, and importing SciPy's solvers takes longer than a small release does.
+    low, high = 0.0, zeta * (zeta + _TAIL_SDS)
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (middle, high) if delta_of(zeta, middle) > delta else (low, middle)
+    return float(high)
 
 
 def zeta_of(epsilon: float, delta: float) -> float:
@@ -99,7 +96,7 @@ def zeta_of(epsilon: float, delta: float) -> float:
     if math.isinf(epsilon):
         return math.inf
     top = math.log(2 * math.sqrt(epsilon) + _TAIL_SDS)
-    root = brentq(
+    root = scipy.optimize.brentq(
         lambda log_zeta: delta_of(math.exp(log_zeta), epsilon) - delta,
         _LOWEST_LOG,
         top,

@@ -49,10 +49,10 @@ def check_event_meaning(field: Field, competing: Iterable[object]) -> None:
     name, pairs = field.name, zip(measured(field).categories, field.categories, strict=True)
     meaning = {arm_label(value): text for (_, value), (_, text) in pairs if arm_label(text) not in ("0", "1")}
     says_censored = {value for value, text in meaning.items() if _says_no_event(text)}
-    is_reversed = "1" in says_censored or (
-        "0" not in says_censored and _AN_EVENT.search(caseless(meaning.get("0")))
+    is_reversed = "0" not in says_censored and (
+        "1" in says_censored or _AN_EVENT.search(caseless(meaning.get("0")))
     )
-    if is_reversed and not ("0" in says_censored and _AN_EVENT.search(caseless(meaning["1"]))):
+    if is_reversed:
         labels = " and ".join(
             f"{value} as {text!r}" for value, text in meaning.items() if value in ("0", "1", "2")
         )
@@ -147,19 +147,19 @@ def _check_blanks(layout: Layout, counts: RowCounts) -> None:
     timed_blank = in_both_arms(counts, "blank, with a time")
     if timed_blank > censored or blank > max(censored, _FEW_BLANKS * in_both_arms(counts, "all")):
         raise ValueError(
-            f"The event {layout.event!r} is blank in {n_rows(blank)} and 0 in {censored:,}, so a blank "
+            f"The event {layout.event!r} is blank more often than it is 0, so a blank "
             "seems to mean that there was no event. Those rows would be left out. Write 0 for each, with "
             f"the time until which the person was followed in {layout.outcome!r}."
         )
     timed = [in_both_arms(counts, f"{kind}, with a time") for kind in ("censored", "ended")]
     if censored and ended and abs(gap := timed[1] / ended - timed[0] / censored) > _UNEVEN_GAPS:
         who, n_all, n_timed = (
-            ("censored", censored, timed[0]) if gap > 0 else ("with an event", ended, timed[1])
+            ("censored rows", censored, timed[0]) if gap > 0 else ("rows with an event", ended, timed[1])
         )
         raise ValueError(
-            f"The follow-up time {layout.outcome!r} is blank or zero in {n_all - n_timed:,} of the rows "
-            f"{who} ({n_all:,} in all), far more often than in the others. Give every row its time: until "
-            "the event, or until the person was last known to be free of it."
+            f"The follow-up time {layout.outcome!r} is blank or zero in {n_all - n_timed:,} of the "
+            f"{n_all:,} {who}, far more often than in the others. Give every row its time: until the event, "
+            "or until the person was last known to be free of it."
         )
 
 

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
-from scipy import sparse
 
 from .._files.values import to_pandas
 
@@ -100,7 +99,7 @@ def as_frame(data: object) -> pd.DataFrame:
     if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
         names = sorted({name for row in data for name in row}, key=str)  # not the order of any one row
         return _dict_frame({name: [row.get(name) for row in data] for name in names})
-    if sparse.issparse(data):
+    if library == "scipy" and hasattr(table, "toarray"):
         return _array_frame(table.toarray())
     if isinstance(data, list | tuple | range):
         return _array_frame(np.array(data, dtype=object))

@@ -65,17 +65,22 @@ class Guesses:
         text = tuple(name for name in schema.covariates if name in schema.text or fields[name].holds_labels)
         return replace(layout, fields=fields, schema=replace(schema, text=text))
 
-    def check(self, is_from_read_table: bool = False) -> None:
-        """Refuse a table in which one person decides a column's type."""
-        for name, seen in self.seen.items():
+    def check(self, fields: Sequence[Field]) -> None:
+        """Refuse a table in which one person decides the type of one of these columns."""
+        for field in fields:
+            name, seen = field.name, self.seen[field.name]
+            if field.type not in ("any", guessed_type(seen)) and seen:
+                raise ValueError(
+                    f"read_table took column {name!r} for text because of cells that are no longer there. "
+                    "Give it the codebook too, so that it makes no guess."
+                )
             if witness := decider(guessed_type, seen):
                 cell, row = self.places[name, witness.position]
                 others = guessed_type(trait for trait, some in seen.items() if len(some) > 1)
-                where = "a codebook for read_table" if is_from_read_table else "the codebook"
                 raise ValueError(
                     f"One person decides the type of column {name!r}, with {str(cell)[:40]!r} in row {row}, "
                     "and so would decide how everyone else is read. Correct that value, or if it means "
                     "that the value is not known, list it in missing_values=. Otherwise declare the type "
-                    f"in {where}: {entry(name, type=others)}, or {entry(name, type='string')} for "
-                    "categories."
+                    f"in the codebook: {entry(name, type=others)}, or {entry(name, type='string')} for "
+                    "categories. If you call read_table, give the codebook to that."
                 )

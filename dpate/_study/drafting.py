@@ -44,7 +44,7 @@ def _drafted(field: Field, column: Column, people: Keys | None) -> tuple[Field, 
             if is_guessed:
                 check_not_numbers(typed, found.words, found.numbers)
             check_categories(found, typed)
-        guesses.check()
+        guesses.check([field] * is_guessed)
     except ValueError as doubt:
         return replace(field, type="any", categories=()) if not field.is_declared else field, str(doubt)
     try:

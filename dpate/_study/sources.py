@@ -53,10 +53,16 @@ class Opened:
     already_guessed: Sequence[Field] = ()  # the columns whose types `read_table` chose, to be checked
 
 
+def _covariates(wanted: Wanted, present: Sequence[Hashable], unnamed: Sequence[Hashable]) -> list[Hashable]:
+    """One row can make an unnamed column exist, so such a column is a covariate only if it is listed."""
+    found = find_covariates(wanted.covariates, wanted.roles, present)
+    return found if wanted.covariates is not None else [name for name in found if name not in unnamed]
+
+
 def _named_or_used(
     fields: Mapping[Hashable, Field], unnamed: Sequence[Hashable], used: Sequence[Hashable]
 ) -> dict[Hashable, Field]:
-    """One row can make a column without a name exist, so such a column is not on offer later."""
+    """Nor is such a column on offer later."""
     return {name: field for name, field in fields.items() if name in used or name not in unnamed}
 
 # %% ../../nbs/internals/study/sources.ipynb #cd97e50d
@@ -80,7 +86,7 @@ def open_path(file: FileWithOptions, wanted: Wanted) -> Opened:
     )
     table = open_file(file.path, options)
     present = list(table.columns)
-    covariates = find_covariates(wanted.covariates, wanted.roles, present)
+    covariates = _covariates(wanted, present, table.unnamed)
     roles, arrays = role_columns(None, present, len(table.file.rows), wanted.roles, covariates)
     used = [*roles.values(), *covariates]
     fields = {
@@ -118,26 +124,37 @@ def _cells(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return frame[find_column(name, list(frame.columns))]
 
 
+def _as_guessed(own: Field, field: Field, cells: pd.Series, notes: FrameNotes) -> Field:
+    """The entry for checking a guess of `read_table`. Text that is kept as labels must have been meant so."""
+    if not field.is_declared:
+        return replace(own, type="any", is_file_text=True, missing=field.missing)
+    is_text = own.name in notes.content["fields"] and pd.api.types.is_string_dtype(cells.dtype)
+    return replace(own, type="string" if is_text and field.holds_labels else "any", is_file_text=True)
+
+
 def open_frame(data: Any, wanted: Wanted) -> Opened:
     """The columns of any table but a file."""
     frame = (_description(data, wanted.roles) if is_dask(data) else as_frame(data)).copy(deep=False)
     notes, present, frame.attrs = FrameNotes.of(frame.attrs), list(frame.columns), {}
-    covariates = find_covariates(wanted.covariates, wanted.roles, present)
+    covariates = _covariates(wanted, present, notes.unnamed)
     roles, arrays = role_columns(data, present, len(frame), wanted.roles, covariates)
     used = [*roles.values(), *covariates]
     own = {name: notes.field(name, values) for name, values in frame.items()}
-    own |= {name: Field(name, stated_type(values)) for name, values in arrays.items()}
+    notes_of = dict.fromkeys(own, notes) | {
+        name: FrameNotes.of(values.attrs) for name, values in arrays.items()
+    }
+    own |= {name: notes_of[name].field(name, values) for name, values in arrays.items()}
     given = declarations(wanted.codebook)
     fields = declared_fields(list(own.values()), given, wanted.missing_values, used, [roles.get("person")])
-    guessed = [
-        replace(own[name], is_file_text=True, missing=frozenset() if field.is_declared else field.missing)
-        for name, field in fields.items()
-        if notes.was_guessed(name) and name not in arrays and (name in used or field.is_declared)
+    checked = [
+        name
+        for name in fields
+        if notes_of[name].was_guessed(name) and (name in used or fields[name].is_declared)
     ]
     columns = {
-        name: Column(arrays[name] if name in arrays else _cells(frame, name))
-        for name in [*used, *(field.name for field in guessed)]
+        name: Column(arrays[name] if name in arrays else _cells(frame, name)) for name in [*used, *checked]
     }
+    guessed = [_as_guessed(own[name], fields[name], columns[name].cells, notes_of[name]) for name in checked]
     evidence = (
         notes.evidence(data.index.compute() if is_dask(data) else frame.index)
         if notes.has_evidence

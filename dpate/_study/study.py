@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from .unpickling import migrated
 
 from .._arguments import is_number, with_pointers
 from .._execution.tables import MemoryTable, Table
@@ -48,6 +49,10 @@ def check_bounds(bounds: Any) -> tuple[float, float]:
     return low, high
 
 # %% ../../nbs/internals/study/study.ipynb #c1c1d684
+def _later_column() -> None:
+    """A pickled Study of version 0.1.0 names this function, which its migration replaces."""
+
+
 _ONE_FOLLOW_UP = f"{RESHAPE_ADVICE} Give that time as outcome=, with event=."
 _POINTERS = {
     **dict.fromkeys(["entry", "start", "stop", "start_time", "entry_col", "truncation"], _ONE_FOLLOW_UP),
@@ -182,7 +187,7 @@ class Study:
         layout = guesses.applied(layout)
         read = {name: layout.read(name, cells[name]) for name in layout.columns}
         check_table(layout, survey(layout, cells, read, people), guesses.seen)
-        guesses.check(is_from_read_table=bool(opened.already_guessed))
+        guesses.check(guessed)
         opened.evidence.check(people, layout.outcome)
 
         values = {name: converted.values for name, converted in read.items()}
@@ -201,6 +206,9 @@ class Study:
         decides. It lists no level that was only seen in the rows.
         """
         return table_schema(public_fields(self._layout))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(migrated(state) if "_missing" in state else state)
 
     def __repr__(self) -> str:
         layout, unit = self._layout, "people" if self._table.by_person else "rows"

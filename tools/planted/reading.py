@@ -22,14 +22,15 @@ FAULTS = {
     ),
     "one-fraction-retypes-a-column": Fault(
         "_files/reading",
-        "    frame = pd.DataFrame(columns, copy=False)\n",
-        "    frame = pd.DataFrame(columns, copy=False).convert_dtypes()\n",
-        first="one_row",
+        "pd.DataFrame(values, copy=False)",
+        "pd.DataFrame(values).convert_dtypes()",
+        first="one_person",
     ),
     "one-unlabelled-code-drops-all-labels": Fault(
-        "_files/reading",
-        "if name in self.value_labels and _is_numeric(cells):",
-        "if name in self.value_labels and {*cells.to_pylist()} <= {None, *self.value_labels[name].labels}:",
+        "_files/converting",
+        "    known |= {label(code): text for code, text in field.categories}\n",
+        "    known |= {label(code): text for code, text in field.categories}\n"
+        "    known = known if {*column.keys} <= {None, *known, *field.missing} else {}\n",
         first="one_row",
     ),
     "labels-compared-up-to-a-nul": Fault(
@@ -39,17 +40,11 @@ FAULTS = {
         first="one_row",
     ),
     "later-column-is-checked": Fault(
-        "_files/reading",
-        "        grid = _grid(self.source, self.conversion.options, convert_dates=False)\n",
-        "        grid = _grid(self.source, self.conversion.options, convert_dates=False)\n"
-        "        read_file(self.source.path, ReadOptions(columns=[name], categorical=[name]))\n",
+        "_files/opening",
+        "        grid = _grid(self.source, self.options, convert_dates=False)\n",
+        "        grid = _grid(self.source, self.options, convert_dates=False)\n"
+        "        open_file(self.source.path, ReadOptions(columns=[name], categorical=[name]))\n",
         first="one_row",
-    ),
-    "one-row-settles-the-decimal-mark": Fault(
-        "_files/decimal_mark", "len(rows) >= 2", "len(rows) >= 1", first="one_row"
-    ),
-    "one-code-makes-booleans-text": Fault(
-        "_files/column_types", "label(cell) in missing_codes", "False", first="neighbours"
     ),
     "missing-markers-are-no-row": Fault(
         "_files/scanning", 'not tidy("".join(record))', "blank(pa.array(record)).all()", first="neighbours"
@@ -57,19 +52,58 @@ FAULTS = {
     "one-quotation-mark-swallows-rows": Fault(
         "_files/scanning", "if last == j + 1 and", "if False and", first="neighbours"
     ),
-    "unused-columns-overrule-the-separator": Fault(
-        "_files/decimal_mark",
-        'if separator != ",":',
-        'if separator != "," or whole_file:',
-        first="neighbours",
-    ),
     "only-the-fast-parser-reads-nan": Fault(
         "_files/cells", "not pc.all(pc.is_finite(floats), min_count=0).as_py()", "False", first="neighbours"
     ),
     "one-value-fails-a-later-conversion": Fault(
         "_files/parquet", "cast(common, safe=False)", "cast(common)", first="neighbours"
     ),
-    "one-word-makes-categories": Fault(
-        "_rows/guards", "len(column.word_owners) < 2 or ", "", first="one_row"
-    ),
+    # The property test on whole people must catch each of these.
+    **{
+        name: Fault(*change, first="one_person")
+        for name, change in {
+            "no-guess-is-checked": ("_files/guessing", "if len(some) == 1}", "if len(some) == 0}"),
+            "one-person-flips-the-decimal-mark": (
+                "_study/study",
+                "opened.evidence.check(people,",
+                "opened.evidence.check(None,",
+            ),
+            "one-person-turns-numbers-into-labels": (
+                "_study/study",
+                "Guesses.of(guessed, cells, people)",
+                "Guesses.of(guessed, cells, None)",
+            ),
+            "one-word-blanks-a-true-false-column": (
+                "_files/converting",
+                "for word, digit in YES_OR_NO.items():",
+                "for word, digit in ():",
+            ),
+            "one-word-respells-a-later-column": ("_files/converting", 'if field.type == "any":', "if False:"),
+            "dropped-rows-settle-the-decimal-mark": ("_files/frame_notes", "shown, dropped)", "shown, [])"),
+            "dask-csv-refuses-a-later-column": (
+                "_execution/dask",
+                "        # With more columns,",
+                "        from dpate._execution.dask_csv import refuse_guessed, types_guessed_by_dask\n"
+                "        types = types_guessed_by_dask(self.frame, [name for name, _ in found])\n"
+                "        refuse_guessed([name for name in types if types[name].kind not in 'iuf'])\n"
+                "        # With more columns,",
+            ),
+            "dask-casts-one-partitions-text": ("_execution/dask_opening", "    check_casts(frame)\n", ""),
+            "dask-parquet-error-quotes-a-cell": (
+                "_execution/dask_opening",
+                "    _check_other_columns(frame, layout)\n    layout",
+                "    layout",
+            ),
+            "one-blank-rounds-long-codes-on-dask": (
+                "_execution/dask_opening",
+                'if {(name, "floats"), (name, "long")} <= found:',
+                "if False:",
+            ),
+            "a-target-is-fingerprinted": (
+                "_study/target",
+                '{len(rows):,} rows")',
+                '{len(rows):,} rows ({hash(rows.numbers.tobytes())})")',
+            ),
+        }.items()
+    },
 }

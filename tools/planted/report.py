@@ -37,6 +37,8 @@ FAULTS = {
         "value = max(float(gate._table.total(lambda b: np.nansum(scores(b)), 'all')),",
     ),
     "a-word-in-a-curves-column-raises": _fault(
-        "_execution/later_numbers", "values, _ = parse_numbers(column)", "values = column.to_numpy(float)"
+        "_execution/later_numbers",
+        "convert(Column(table.column(name)), entry).values",
+        "table.column(name).astype(object if as_labels else float)",
     ),
 }

@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy  # which loads a subpackage only when it is used
 
 from ...._arrays import Floats
 from ...._execution.blocks import Block
@@ -76,7 +76,7 @@ class _Paths:
 
 def _possible(risks: Floats) -> Floats:
     """The nearest risks that never fall, and lie between 0 and 1."""
-    return np.array([isotonic_regression(line).x.clip(0, 1) for line in risks])
+    return np.array([scipy.optimize.isotonic_regression(line).x.clip(0, 1) for line in risks])
 
 # %% ../../../../nbs/theory/mechanisms/boosted/survival/curves.ipynb #d52df5c5
 _OFF_THE_PARABOLA = 0.15  # about how far a variance may truly be from its parabola, as a part of it

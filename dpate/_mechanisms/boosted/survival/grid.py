@@ -13,7 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy  # which loads a subpackage only when it is used
 
 from ...._arrays import Floats, Integers
 from ...._execution.blocks import Block
@@ -79,7 +79,7 @@ def _tick_of(ticks: Floats, block: Block) -> Integers:
 
 def _spikes(counts: Floats, sd: float) -> Integers:
     """The ticks that clearly hold more rows than those around them."""
-    usual = median_filter(counts, _NEARBY_TICKS, mode="mirror").clip(0)
+    usual = scipy.ndimage.median_filter(counts, _NEARBY_TICKS, mode="mirror").clip(0)
     excess = (counts - usual) / np.sqrt(sd**2 + usual + 1)
     largest = np.argsort(-excess, kind="stable")[:_MOST_SPIKES]
     return largest[excess[largest] > _CLEAR_SPIKE]

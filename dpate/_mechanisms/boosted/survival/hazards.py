@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
+import scipy  # which loads a subpackage only when it is used
 
 from ...._arrays import Floats, Integers
 from ...._execution.blocks import Block
@@ -46,7 +46,7 @@ def _kind_and_arm(grid: TimeGrid, block: Block) -> Integers:
 
 
 def _not_negative(counts: Floats) -> Floats:
-    return np.diff(isotonic_regression(counts.cumsum()).x.clip(0), prepend=0)
+    return np.diff(scipy.optimize.isotonic_regression(counts.cumsum()).x.clip(0), prepend=0)
 
 
 def _rate(exits: Floats, at_risk: Floats) -> Floats:

@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import toeplitz
+import scipy  # which loads a subpackage only when it is used
 
 from ...._arrays import Floats
 from ...._execution.blocks import Block
@@ -22,7 +22,7 @@ from ..report.vectors import VectorSum
 def running_total_root(n_times: int) -> Floats:
     """The lower triangular matrix whose square turns steps into running totals."""
     column = np.cumprod(np.append(1, 1 - 0.5 / np.arange(1, n_times)))
-    return np.tril(toeplitz(column))
+    return np.tril(scipy.linalg.toeplitz(column))
 
 
 class PathSums(NamedTuple):
