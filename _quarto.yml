@@ -44,6 +44,7 @@ website:
       - section: Guides
         contents:
           - auto: guides
+          - href: security.md
       - section: Theory
         contents:
           - { text: Privacy, href: theory/mechanisms/ensemble/sensitivity.ipynb }

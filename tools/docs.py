@@ -24,8 +24,10 @@ NO_QUARTO = """Quarto is not on PATH. Install it from https://quarto.org, or wit
 
 def stage_site(stage: Path) -> list[str]:
     """Write the Quarto project into a new folder, and return its pages."""
-    title, text = (ROOT / "CONTRIBUTING.md").read_text("utf-8").removeprefix("# ").split("\n", 1)
-    texts = {"contributing.md": f"{pages.front_matter(title)}\n{text.replace('](nbs/', '](')}"}
+    texts = {}
+    for name in pages.TOP_PAGES:
+        title, text = (ROOT / name).read_text("utf-8").removeprefix("# ").split("\n", 1)
+        texts[name.lower()] = f"{pages.front_matter(title)}\n{text.replace('](nbs/', '](')}"
     texts |= {f"reference/{name}": text for name, text in reference.pages().items()}
     texts |= {
         path.relative_to(NBS).as_posix(): nbformat.writes(pages.page_of(path)) for path in layout.notebooks()

@@ -124,9 +124,13 @@ def _shown(cells: list[Any], hide_asserts: bool) -> Iterator[Any]:
             yield cell
 
 
+TOP_PAGES = ("CONTRIBUTING.md", "SECURITY.md")
+
+
 def _portable(markdown: str) -> str:
-    """Markdown with what differs on the site: where the contributors' page is, and equation numbers."""
-    markdown = markdown.replace("../CONTRIBUTING.md", "contributing.md")
+    """Markdown with what differs on the site: where the top folder's pages are, and equation numbers."""
+    for name in TOP_PAGES:
+        markdown = markdown.replace(f"../{name}", name.lower())
     return re.sub(r"\\tag\{([^{}]*)\}", r"\\qquad\\text{(\1)}", markdown)  # Pandoc's MathML drops \tag
 
 

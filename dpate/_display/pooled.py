@@ -17,7 +17,7 @@ from .document import Columns, Details, Document
 from .drawing import BLUE, RED, axes_for, caption, forest, short
 from .prose import ALLOWANCE_MEANING, privacy_tag
 from .published import Published, outcome_of
-from .text import percent, plain, rounder
+from .text import dpate_version, percent, plain, rounder
 from .._mechanisms.estimands import ESTIMANDS
 
 if TYPE_CHECKING:
@@ -141,7 +141,10 @@ def pooled_document(result: Pooled) -> Document:
     model, exposed = "Fixed-effect" if result.model == "fixed" else "Random-effects", _not_private(result)
     return Document(
         f"{model} meta-analysis of the {_effect(result)}",
-        [Columns(rows, "<>>><"), Details(_details(result))],
+        [
+            Columns(rows, "<>>><"),
+            Details([*_details(result), ("Software", f"Pooled with dpate {dpate_version()}.")]),
+        ],
         f"NOT PRIVATE. This includes results without privacy: {', '.join(exposed)}." if exposed else "",
     )
 

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from .unpickling import migrated
 
 from .._arguments import is_number, with_pointers
 from .._execution.tables import MemoryTable, Table
@@ -29,6 +28,7 @@ from .design import check_design_arguments, competing_codes
 from .entries import fields_for_roles, public_fields, with_labelled_arguments
 from .roles import column_names, find_categorical
 from .sources import FileWithOptions, Opened, Wanted, is_dask, open_frame, open_path
+from .unpickling import migrated
 
 # %% ../../nbs/internals/study/study.ipynb #0f70b721
 def check_bounds(bounds: Any) -> tuple[float, float]:

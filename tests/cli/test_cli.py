@@ -151,6 +151,23 @@ def test_a_target_is_read_with_the_studys_codes(run):
     assert run(f"{ask} --missing-values age=-99 wt82_71=999") == expected.summary() + "\n"
 
 
+def test_a_draft_codebook_gives_the_same_release_and_quotes_no_cell(run, capsys):
+    remarks = ["secret", *[""] * (len(NHEFS) - 1)]
+    NHEFS.assign(town=NHEFS.race.map({0: "Leeds", 1: "York"}), remark=remarks).to_csv(
+        "nhefs.csv", sep=";", decimal=",", index=False
+    )
+    assert main(["codebook", "nhefs.csv", "--output", "codebook.json"]) == 0
+    assert "'secret' in row 2" in capsys.readouterr().err
+    text = Path("codebook.json").read_text()
+    entries = {entry.pop("name"): entry for entry in json.loads(text)["fields"]}
+    assert entries["wt71"] == {"type": "number", "decimalChar": ",", "groupChar": "."}
+    assert (entries["town"], entries["remark"]) == ({"type": "string"}, {"type": "any"})
+    ask = f"{ASK} --covariates town --zeta 1 --seed 0"
+    assert run(f"{ask} --codebook codebook.json") == run(ask)
+    assert "already exists" in run("codebook nhefs.csv --output codebook.json", 1)
+    assert "no codebook 'absent.json'" in run(f"{ask} --codebook absent.json", 1)
+
+
 def test_a_trial_in_an_untidy_file(run):
     table = NHEFS[["qsmk", "wt82_71"]].assign(qsmk=NHEFS.qsmk.map({1: "quit now", 0: "kept on"}))
     header, body = table.to_csv(index=False, sep=";", decimal=",").split("\n", 1)

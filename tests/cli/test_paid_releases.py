@@ -88,6 +88,49 @@ def test_the_json_is_printed_when_its_file_cannot_be_written(ledger, after_the_c
     assert "printed above" in err and Path("kept.json").read_text() == "someone else's"
 
 
+@pytest.mark.parametrize(
+    ("where", "flags", "spent", "message"),
+    [
+        ("dpate._study.study.Study._hold", "--ledger budget.db", 0, "No budget was spent"),
+        ("dpate._privacy.noise.Noise.gaussian_on_grid", "", 0, "No budget was spent"),
+        ("dpate._privacy.noise.Noise.gaussian_on_grid", "--ledger budget.db", 1, "entry 1, and stays spent"),
+        ("dpate._results.ledger.Ledger._charge", "--ledger budget.db", 0, "may have been charged"),
+        ("dpate._cli.output._printed", "--ledger budget.db", 1, "entry 1. Its result is kept"),
+        ("dpate._cli.output._printed", "", 0, "at a cost of zeta = 1"),
+    ],
+)
+def test_ctrl_c_says_what_was_spent(ledger, monkeypatch, capsys, where, flags, spent, message):
+    monkeypatch.setattr(where, failing(KeyboardInterrupt()))
+    assert main(f"{ASK} {flags}".split()) == 130
+    assert message in capsys.readouterr().err and ledger.spent == spent
+
+
+@pytest.mark.parametrize("analysis", [dpate.estimate, dpate.report])
+@pytest.mark.parametrize("mishap", [KeyboardInterrupt, MemoryError])
+def test_python_says_what_was_spent(ledger, monkeypatch, analysis, mishap):
+    monkeypatch.setattr("dpate._privacy.noise.Noise.gaussian_on_grid", failing(mishap()))
+    with pytest.raises(mishap, match="zeta = 0.5 was charged to the ledger as entry 1"):
+        analysis(STUDY, zeta=0.5, ledger=ledger)
+
+
+@pytest.mark.parametrize("mishap", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
+@pytest.mark.parametrize(
+    "command",
+    [
+        f"{ASK} --output new.json",
+        f"{ASK} --plot old.png",
+        "demo --save-data new.csv",
+        "codebook nhefs.csv --output new.json",
+    ],
+)
+def test_a_failed_write_leaves_no_half_file(ledger, monkeypatch, command, mishap):
+    Path("old.png").write_text("an earlier figure")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    monkeypatch.setattr("os.fsync", failing(mishap))
+    assert main(command.split()) in (1, 130)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
 def test_a_figure_that_fails_loses_nothing(ledger, monkeypatch, capsys):
     monkeypatch.setattr(Figure, "savefig", failing(OSError(errno.ENOSPC, "No space left on device")))
     assert main(f"{ASK} --output kept.json --plot figure.png".split()) == 1

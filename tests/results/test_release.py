@@ -45,6 +45,7 @@ VARIANTS = {
     "event": replace(
         BASE, mechanism="Boosted", estimand="rmst", outcome_bounds=(0, 60), event="death", competing=("2",)
     ),
+    "arms": replace(BASE, treated="Aspirin", control="Placebo", dpate_version="0.2.0"),
     "tiny": replace(BASE, estimate=1e-300, se=1e-301, noise_sd=1e-302, zeta=1e9),
 }
 every_variant = pytest.mark.parametrize("release", VARIANTS.values(), ids=VARIANTS)
@@ -75,6 +76,10 @@ def test_the_version_2_sample_still_opens():
 
 def test_the_version_3_sample_still_opens():
     assert Release.from_json((FORMATS / "release-v3.json").read_text()) == VARIANTS["event"]
+
+
+def test_the_version_4_sample_still_opens():
+    assert Release.from_json((FORMATS / "release-v4.json").read_text()) == VARIANTS["arms"]
 
 
 def test_an_allowance_is_worded_only_when_there_is_one():

@@ -30,6 +30,13 @@ def test_the_sample_of_version_1_opens_whole():
     assert "NOT PRIVATE" not in report.to_markdown()
 
 
+def test_the_sample_of_version_2_opens_whole():
+    text = (FORMATS / "report-v2.json").read_text("utf-8")
+    report = Report.from_json(text)
+    assert json.loads(report.to_json())["panels"] == json.loads(text)["panels"]
+    assert "Age in years" in report.summary() and report.effect.dpate_version == "0.2.0"
+
+
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
@@ -148,7 +155,7 @@ def test_users_text_stays_text_in_markdown_json_and_a_terminal(hostile):
 
 
 def test_each_noisy_panel_says_so_in_its_plot():
-    for zeta, is_noise in [(0.3, True), (30, False)]:
+    for zeta, is_noise in [(0.1, True), (30, False)]:
         figure = dpate.report(STUDY, zeta=zeta, seed=0, subgroups=PANELS["subgroups"]).plot()
         assert [("Mostly privacy noise" in ax.get_title()) for ax in figure.axes] == [is_noise] * 3
         plt.close(figure)
