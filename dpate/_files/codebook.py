@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 
 from .labels import NUMBER, label
+from .missing import NO_OTHERS
 from .values import as_written, is_category
 
 # %% ../../nbs/internals/files/codebook.ipynb #bc27b2c0
@@ -37,6 +38,7 @@ class Field:
     is_declared: bool = False  # the user gave its type
     is_file_text: bool = False  # it comes from a file's text, for which nobody gave a type
     lists_all_levels: bool = False  # a file's own value labels may leave some codes out
+    has_own_codes: bool = False  # its codes for missing were listed for it, and not for every column
     lists_all_missing: bool = False  # a value that looks like another code for missing is real
     stored_as: tuple[tuple[str, Any], ...] = ()  # in a frame from `read_table`, the code behind each label
     unsupported: str | None = None  # why the column cannot be read
@@ -100,7 +102,8 @@ def _descriptor(field: Field) -> dict[str, Any]:
     if field.missing or field.lists_all_missing:
         mark = field.decimal if is_number else "."
         codes = (code.replace(".", mark) if NUMBER.fullmatch(code) else code for code in field.missing)
-        entry["missingValues"] = ["", *sorted(codes)]
+        is_closed = bool(field.missing) and field.lists_all_missing
+        entry["missingValues"] = ["", *sorted(codes), *[NO_OTHERS] * is_closed]
     if is_number:
         entry |= {"decimalChar": "," if field.decimal == "," else None, "groupChar": field.group}
     entry |= {"trueValues": list(field.true_values), "falseValues": list(field.false_values)}

@@ -21,7 +21,7 @@ import pyarrow as pa
 from .cells import OTHER_MARK, matches, parse, spelling
 from .codebook import DATE_TYPES, NUMBER_TYPES, Field
 from .labels import caseless, find_column, label, listing, tidy
-from .missing import MissingCodes
+from .missing import NO_OTHERS, MissingCodes
 
 # %% ../../nbs/internals/files/declaring.ipynb #3e2cab25
 _TYPES = {"any", "string", "boolean", *NUMBER_TYPES, *DATE_TYPES}
@@ -70,7 +70,7 @@ def _missing_codes(properties: Mapping[str, Any], decimal: str, group: str | Non
         is_spelt = isinstance(code, str) and matches(text, spelling(mark, between))[0]
         number = label(float(parse(text, mark)[0])) if is_spelt else None
         codes |= {number} if number and "." in str(code) else {number, label(code)}
-    return frozenset(filter(None, codes))
+    return frozenset(filter(None, codes)) - {NO_OTHERS}
 
 
 def _is_date_pattern(form: str) -> bool:
@@ -112,6 +112,7 @@ def _field(properties: Mapping[str, Any], shared: Mapping[str, Any]) -> Field:
     _check_distinct([code for code, _ in categories], "categories")
     _check_distinct([text for _, text in categories], "the labels of its categories")
     _check_distinct([*set(map(caseless, true)), *set(map(caseless, false))], "trueValues and falseValues")
+    own_codes = {caseless(code) for code, _ in _listed(properties, "missingValues")}
     return Field(
         name=properties["name"],
         type=kind,
@@ -125,7 +126,8 @@ def _field(properties: Mapping[str, Any], shared: Mapping[str, Any]) -> Field:
         date_format=properties.get("format") if "%" in str(properties.get("format")) else None,
         is_declared=kind != "any",
         lists_all_levels=bool(categories),
-        lists_all_missing="missingValues" in properties,
+        has_own_codes="missingValues" in properties,
+        lists_all_missing="missingValues" in properties and (own_codes <= {""} or NO_OTHERS in own_codes),
         unsupported=_unsupported(properties, kind),
     )
 
@@ -188,15 +190,18 @@ def declarations(codebook: object) -> Declarations:
 def _laid_over(own: Field, given: Field) -> Field:
     missing = given.missing | (own.missing - {label(code) for code, _ in given.categories})
     shared: dict[str, Any] = {"name": own.name, "title": given.title or own.title, "missing": missing}
+    shared["unsupported"] = given.unsupported or own.unsupported
+    shared["lists_all_missing"] = given.lists_all_missing or own.lists_all_missing
     if not given.is_declared:
-        return replace(
-            own, lists_all_missing=given.lists_all_missing, unsupported=given.unsupported, **shared
-        )
-    field = replace(given, stored_as=own.stored_as, **shared)
+        return replace(own, **shared)
+    true, false = (
+        tuple(map(str, map(own.code_of, some))) for some in (given.true_values, given.false_values)
+    )
+    field = replace(given, stored_as=own.stored_as, true_values=true, false_values=false, **shared)
     if own.categories and (not given.categories or given.categories == own.categories):
         kind = own.type if given.type == "integer" and not given.categories else given.type
         categories = own.categories if kind in ("string", *NUMBER_TYPES) else ()
-        return replace(field, type=kind, categories=categories, lists_all_levels=False)
+        return replace(field, type=kind, categories=categories, lists_all_levels=own.lists_all_levels)
     return field
 
 
@@ -240,7 +245,7 @@ def declared_fields(
         codes = codes.sparing(name)
     for field in own:
         declared = entries.get(field.name, Field(field.name, missing=given.missing))
-        if field.name in identifiers and not declared.lists_all_missing:
+        if field.name in identifiers and not declared.has_own_codes:
             declared = replace(declared, missing=frozenset())
         field = _laid_over(field, declared)
         fields[field.name] = replace(

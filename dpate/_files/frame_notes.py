@@ -18,7 +18,7 @@ import pandas as pd
 
 from .._arrays import Booleans, Integers
 from .cells import OTHER_MARK
-from .codebook import Field, stated_type
+from .codebook import NUMBER_TYPES, Field, stated_type
 from .decimal_mark import MarkEvidence
 from .guessing import MarkGuess
 from .labels import label
@@ -28,7 +28,7 @@ from .values import as_written
 # %% ../../nbs/internals/files/frame_notes.ipynb #96302f98
 _KEY, _VERSION = "dpate", 2
 _KEPT = ["type", "title", "categories", "true_values", "false_values", "decimal"]
-_KEPT += ["is_declared", "is_file_text", "lists_all_missing"]
+_KEPT += ["is_declared", "is_file_text", "lists_all_levels", "lists_all_missing"]
 
 
 def _packed(rows: Booleans) -> str:
@@ -39,12 +39,17 @@ def _unpacked(text: str) -> Integers:
     return np.flatnonzero(np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(text)), np.uint8)))
 
 
+def _kept(field: Field) -> dict[str, Any]:
+    levels = [pair for pair in field.categories if not set(map(label, pair)) & field.missing]
+    return {key: getattr(field, key) for key in _KEPT} | {"categories": levels}
+
+
 def notes_on(table: FileTable) -> dict[str, str]:
     """The `attrs` of a frame that was read from this file."""
     guess, shown, _ = table.evidence
     notes = {
         "version": _VERSION,
-        "fields": {name: {key: getattr(table.fields[name], key) for key in _KEPT} for name in table.columns},
+        "fields": {name: _kept(table.fields[name]) for name in table.columns},
         "has_guesses": any(table.fields[name].is_file_text for name in table.columns),
         "unnamed": table.unnamed,
         "presumes_point": guess.presumes_point,
@@ -53,6 +58,12 @@ def notes_on(table: FileTable) -> dict[str, str]:
     return {_KEY: json.dumps(notes)}
 
 # %% ../../nbs/internals/files/frame_notes.ipynb #ac55952d
+_REVERSED = (
+    "already been applied by read_table, which turned 0 into true. It is numbers again, so it might be "
+    "reversed twice. Keep it as true and false, or give it another name and no entry"
+)
+
+
 @dataclass(repr=False)
 class FrameNotes:
     """The note in a frame's `attrs`. A frame that was not made by `read_table` has an empty one."""
@@ -105,14 +116,15 @@ class FrameNotes:
                 own, type="any", is_file_text=True, decimal=noted.decimal, group=OTHER_MARK[noted.decimal]
             )
         own = replace(own, is_declared=noted.is_declared and own.type in ("string", "boolean"))
-        if (
-            noted.has_levels
-            and values.dtype == "category"
-            and values.cat.categories.isin(dict(noted.categories).values()).any()
-        ):
-            categories = tuple((code, text) for code, text in noted.categories)
-            codes = tuple((label(text) or "", code) for code, text in categories)
-            return replace(own, type=noted.type, categories=categories, stored_as=codes)
+        if noted.has_levels and values.dtype == "category":
+            texts, present = set(dict(noted.categories).values()), set(values.cat.categories)
+            if texts <= present or present < texts:  # otherwise the user has renamed or joined some
+                categories = tuple((code, text) for code, text in noted.categories)
+                codes = tuple((label(text) or "", code) for code, text in categories)
+                own = replace(own, lists_all_levels=noted.lists_all_levels and present <= texts)
+                return replace(own, type=noted.type, categories=categories, stored_as=codes)
+        if "0" in map(label, noted.true_values) and own.type in NUMBER_TYPES:
+            return replace(own, unsupported=_REVERSED)
         if noted.type == own.type == "boolean" and (noted.true_values or noted.false_values):
             true, false = tuple(noted.true_values), tuple(noted.false_values)
             codes = ("true", (*true, "true")[0]), ("false", (*false, "false")[0])

@@ -39,7 +39,8 @@ def _refuse_words(field: Field, words: Listing, n_numbers: int, otherwise: str, 
     name, first = field.name, next(iter(words.counts)).strip()
     if holds_dates(words.counts) and words.n_rows > n_numbers:
         raise ValueError(dates_message(name, otherwise))
-    check_not_amounts(name, words, n_numbers, otherwise)
+    if not spells_number(first):
+        check_not_amounts(name, words, n_numbers, otherwise)
     remedy = f"Correct such values.{offer_as_missing(name, words.counts) or _OTHER_CODES}"
     if "#uncalculated!" in words.levels:
         remedy = "Its formulas have no saved values: open the workbook in a spreadsheet program and save it."
@@ -81,6 +82,9 @@ def check_strays(field: Field, strays: Listing, n_numbers: int, is_binary: bool,
         expected, remedy = "only its declared categories", "add them to its categories"
     elif field.type == "boolean":
         expected, remedy = "true and false", "add them to its trueValues or falseValues"
+        if strays.levels.keys() <= {"true", "false"}:
+            expected = "only its trueValues and falseValues"
+            remedy += ". If read_table has already applied the entry, list true as true and false as false"
     elif field.type in DATE_TYPES:
         expected, remedy = "dates", 'give it a format, such as "%d/%m/%Y"'
     raise ValueError(

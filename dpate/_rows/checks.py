@@ -18,6 +18,7 @@ from .._arrays import Floats
 from .._files.codebook import DATE_TYPES
 from .._files.column import MAX_LEVELS, Column
 from .._files.converting import Converted
+from .._files.labels import label
 from .._files.strays import check_not_numbers, if_categories
 from .._files.words import dates_message, holds_dates
 from .columns import NOBODY, Keys, arms, check_arm_labels, check_type
@@ -181,7 +182,8 @@ def _check_outcome(layout: Layout, whole: Survey) -> None:
     column, entry = whole.profiles[layout.outcome], layout.entry(layout.outcome)
     if layout.event is not None and holds_dates(column.strays.counts):
         raise ValueError(dates_message(layout.outcome, f" {DURATION_ADVICE}"))
-    check_cells(column, entry if entry.lists_all_levels else entry.as_numbers())
+    are_declared = column.strays.levels.keys() <= {label(text) for _, text in entry.categories}
+    check_cells(column, entry if entry.lists_all_levels and not are_declared else entry.as_numbers())
     if layout.instrument is not None:
         check_cells(whole.profiles[layout.instrument], layout.entry(layout.instrument))
         check_instrument_labels(layout.instrument, whole.profiles[layout.instrument])

@@ -8,8 +8,9 @@ __all__ = ['RESHAPE_ADVICE', 'DURATION_ADVICE', 'check_event_meaning', 'check_no
 
 # %% ../../nbs/internals/rows/follow_up.ipynb #1eb241c3
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 
+from .._arrays import Floats
 from .._files.codebook import Field
 from .._files.labels import caseless, listing
 from .._files.strays import true_or_false
@@ -21,30 +22,30 @@ from .profiles import Profile
 from .rows import Layout, measured
 
 # %% ../../nbs/internals/rows/follow_up.ipynb #6679bdb1
+_CENSORED = r"\w*cnsr\w*|(?!un|li)\w*cens(or\w*|ur\w*|fl|\d*)|zensiert"
+_CENSORING = re.compile(
+    rf"(?<!not )\b({_CENSORED}|lost to|ltfu|end of (the )?(study|follow ?-?up))\b"
+    r"|^(alive|living|lost)$|^(alive|living) (at|and well|without)\b"
+)
 _NO_EVENT = re.compile(
-    r"\b(cnsr\w*|\w*cens(or\w*|ur\w*|\d*)|zensiert|alive|living|surviv(ed|or|ing)|\w+[ -]free|lost|ltfu"
-    r"|withdr[ae]wn?|emigrated|ongoing|end of (the )?(study|follow ?-?up))\b|^(no|not|non|none|without)\b"
+    r"\b(alive|living|surviv(ed|or|ing)|free|withdr[ae]wn?|emigrated|ongoing|still)\b"
+    r"|\b(no|not(?! censored)|none)\b|^without\b|^non[ -]\w+$"
 )
-_NAMED_FOR_CENSORING = re.compile(
-    r"(?<!not )\b(\w*cnsr\w*|[lr]?cens(or\w*|ur\w*|fl|\d*)|zensiert|alive|living|survived|event ?free)\b"
-)
+_NAMED_FOR_CENSORING = re.compile(rf"(?<!not )\b({_CENSORED}|alive|living|surviv(ed?|or)|event ?free)\b")
 _AN_EVENT = re.compile(
     r"\b(dead|died|deaths?|deceased|event|failure|failed|relapsed?|recurrence|progress(ed|ion)|uncensored)\b"
 )
 
 
 def _says_no_event(text: object) -> bool:
-    words = caseless(text)
-    return bool(_NO_EVENT.search(words)) and not re.search(
-        r"\b(un|not )censored|^non?[ -]\w+ (death|cause)", words
-    )
+    return bool(_CENSORING.search(words := caseless(text)) or _NO_EVENT.search(words))
 
 
 def _words_in(name: object) -> str:
     return caseless(re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", str(name)))
 
 
-def check_event_meaning(field: Field, competing: Iterable[object]) -> None:
+def check_event_meaning(field: Field, competing: Iterable[object], was_reversed: bool = False) -> None:
     """Refuse an event column whose name or labels say that 1 is not the event."""
     name, pairs = field.name, zip(measured(field).categories, field.categories, strict=True)
     meaning = {arm_label(value): text for (_, value), (_, text) in pairs if arm_label(text) not in ("0", "1")}
@@ -61,13 +62,13 @@ def check_event_meaning(field: Field, competing: Iterable[object]) -> None:
             f"it that way, or say in the codebook which codes are the event: {true_or_false(name)}."
         )
     for code in competing:
-        if re.search(r"cens|lost|ltfu|alive|end of", caseless(text := meaning.get(arm_label(code), code))):
+        if _CENSORING.search(caseless(text := meaning.get(arm_label(code), code))):
             raise ValueError(
                 f"{text!r} is censoring, and not a competing event: the event could still have come later. "
                 f"Recode it as 0 in {name!r}, and take it out of competing=."
             )
     is_named = _NAMED_FOR_CENSORING.search(_words_in(name)) or re.match(r"cens|alive", caseless(field.title))
-    if is_named and not (field.true_values or "0" in says_censored):
+    if is_named and not (was_reversed or field.true_values or "0" in says_censored):
         raise ValueError(
             f"The event {name!r} is named or titled as if 1 meant that there was no event, but dpate reads "
             "1 as the event. Make a column of another name that is 1 for the event and 0 for censoring. Or "
@@ -82,21 +83,28 @@ RESHAPE_ADVICE = (
     "that change over time, and entry after time zero, are not supported."
 )
 _STOP_OF = {"start": "stop|end", "begin": "end", "entry": "exit", "enter": "exit", "from": "to", "in": "out"}
+_MAY_BE_START = re.compile(r"t?_?(start|entry|enter)(_?time)?|t(ime)?_?[01]")
 
 
-def check_not_start_stop(outcome: Hashable, names: Iterable[Hashable]) -> None:
-    """Refuse an outcome such as `tstop` in a table that also has `tstart`."""
+def check_not_start_stop(
+    outcome: Hashable, names: Iterable[Hashable], commonest: Callable[[Hashable], Floats]
+) -> None:
+    """Refuse a table with a column of late starts. `commonest` sorts a column's values by frequency."""
     stop = caseless(outcome)
-    starts = {
+    partners = {f"{stop}0"} | {
         re.sub(rf"({ends})(?![a-z])|^({ends})(?=time|day|age)", start, stop)
         for start, ends in _STOP_OF.items()
     }
     for name in names:
-        if caseless(name) in starts - {stop}:
+        if caseless(name) == stop or not (
+            caseless(name) in partners or _MAY_BE_START.fullmatch(caseless(name))
+        ):
+            continue
+        starts = commonest(name)
+        if (starts > 0).any() and (caseless(name) in partners or starts[0] == 0):
             raise ValueError(
                 f"The table has {name!r} beside {outcome!r}, so its rows seem to be periods that start "
-                f"after time zero. {RESHAPE_ADVICE} If every row does start at zero, rename or drop "
-                f"{name!r}."
+                f"after time zero. {RESHAPE_ADVICE} If {name!r} means something else, rename or drop it."
             )
 
 # %% ../../nbs/internals/rows/follow_up.ipynb #d8e89d8e
@@ -111,17 +119,18 @@ def check_event_codes(layout: Layout, column: Profile) -> None:
         )
     if others and found.keys() == {"1", "2"}:
         raise ValueError(
-            f"The event {name!r} seems to be coded 1 for censoring and 2 for the event, as in R. Subtract 1, "
-            "so that 1 is the event and 0 is censoring. If nobody is censored and 2 is a competing event, "
-            "say so: competing=[2]."
+            f"The event {name!r} is coded 1 and 2, but dpate reads 1 as the event and 0 as censoring. If 2 "
+            "is the event, as in R, subtract 1. If 1 is the event, recode 2 as 0. If nobody is censored "
+            "and 2 is a competing event, say so: competing=[2]."
         )
     if not others:
         return
     advice = f"Recode it that way, or say in the codebook which values are the event: {true_or_false(name)}."
     if found.keys() >= {"0", "1"}:
         missing = offer_as_missing(name, others, lambda value: len(found) < 7 and looks_like_code(value))
+        named = {value: caseless(layout.entry(name).label_of(value)) for value in others}
         events = [
-            v for v in others if not (repr(v) in missing or _says_no_event(layout.entry(name).label_of(v)))
+            value for value in others if not (repr(value) in missing or _CENSORING.search(named[value]))
         ]
         advice = f"Recode any other kind of censoring as 0.{missing}"
         advice += f" List any competing events, as in competing={[*layout.competing, *events[:1]]}." * bool(
@@ -147,9 +156,10 @@ def _check_blanks(layout: Layout, counts: RowCounts) -> None:
     timed_blank = in_both_arms(counts, "blank, with a time")
     if timed_blank > censored or blank > max(censored, _FEW_BLANKS * in_both_arms(counts, "all")):
         raise ValueError(
-            f"The event {layout.event!r} is blank more often than it is 0, so a blank "
-            "seems to mean that there was no event. Those rows would be left out. Write 0 for each, with "
-            f"the time until which the person was followed in {layout.outcome!r}."
+            f"The event {layout.event!r} is blank more often than it is 0, so a blank seems to mean that "
+            "there was no event. Those rows would be left out. Write 0 for each, with the time until which "
+            f"the person was followed in {layout.outcome!r}. If they are not follow-ups, but hold baseline "
+            "values, copy those to the person's follow-up and drop these rows."
         )
     timed = [in_both_arms(counts, f"{kind}, with a time") for kind in ("censored", "ended")]
     if censored and ended and abs(gap := timed[1] / ended - timed[0] / censored) > _UNEVEN_GAPS:

@@ -34,7 +34,7 @@ def check_far_codes(column: Profile, field: Field) -> None:
         f"from its other values ({ends.low:g} to {ends.high:g}). That looks like a code for a missing "
         f"value. If it is one, say so: {missing_values_advice(name, [*declared, *found])}. If it is a real "
         f"value, say that: {missing_values_advice(name, [*declared, NO_OTHERS] if declared else [])}. In a "
-        "codebook, list all the column's codes in its own missingValues."
+        "codebook, the same list is the column's missingValues."
     )
 
 # %% ../../nbs/internals/rows/guards.ipynb #ebc17dd9

@@ -77,7 +77,8 @@ def _is_start_stop(rows: pd.DataFrame) -> bool:
     is_latest = rows["outcome"] == times.transform("max")
     is_only_latest = is_latest & (is_latest.groupby(rows["person"]).transform("sum") == 1)
     rises = (times.diff().fillna(1) > 0).groupby(rows["person"]).all()
-    return _nearly_all(is_only_latest[rows["event"]]) or _nearly_all(rises)
+    is_last = ~rows["person"].duplicated(keep="last")  # the times may be each period's length
+    return any(map(_nearly_all, [is_only_latest[rows["event"]], is_last[rows["event"]], rises]))
 
 
 def check_repeats(layout: Layout, sample: Repeats) -> None:
@@ -90,7 +91,7 @@ def check_repeats(layout: Layout, sample: Repeats) -> None:
         raise ValueError(
             f"Each person's rows look like periods of one follow-up: {layout.outcome!r} rises from row to "
             f"row, or the event is only in the latest. {RESHAPE_ADVICE} If the rows really are separate "
-            "follow-ups, do not sort them by time."
+            "follow-ups, shuffle their order."
         )
     is_first = ~rows["person"].duplicated()
     for j in np.flatnonzero((~sample.is_filled[repeated & sample.is_usable]).any(axis=0)):

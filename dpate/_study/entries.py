@@ -49,7 +49,8 @@ def public_fields(layout: Layout) -> list[Field]:
 
 # %% ../../nbs/internals/study/entries.ipynb #d6dc730d
 _CONTROL = re.compile(
-    r"(control|placebo|sham|usual care|untreated|unexposed|no|none|not|non|never)\b|non[a-z]"
+    r"(control|placebo|sham|usual|standard|routine|comparator|untreated|unexposed|no|none|not|non|never)\b"
+    r"|non[a-z]"
 )
 
 

@@ -21,12 +21,13 @@ from .._files.column import Column
 from .._files.options import ReadOptions
 from .._rows.checks import check_table, survey
 from .._rows.columns import person_numbers
-from .._rows.follow_up import RESHAPE_ADVICE, check_event_meaning, check_not_start_stop
+from .._rows.follow_up import RESHAPE_ADVICE, check_event_meaning
 from .._rows.guesses import Guesses
 from .._rows.rows import Layout, Schema
 from .design import check_design_arguments, competing_codes
 from .entries import fields_for_roles, public_fields, with_labelled_arguments
-from .roles import column_names, find_categorical
+from .follow_up_form import check_starts, was_reversed
+from .roles import column_names, find_categorical, is_name
 from .sources import FileWithOptions, Opened, Wanted, is_dask, open_frame, open_path
 from .unpickling import migrated
 
@@ -167,8 +168,8 @@ class Study:
         )
         layout = with_labelled_arguments(layout)
         if layout.event is not None:
-            check_event_meaning(fields[layout.event], layout.competing)
-            check_not_start_stop(layout.outcome, fields)
+            is_reversed = not is_name(event) and was_reversed(opened, layout.event)
+            check_event_meaning(fields[layout.event].checked(), layout.competing, is_reversed)
         unknown = {name: fields[name] for name in layout.columns if fields[name].checked().type == "any"}
         guessed = list((unknown | {field.name: field for field in opened.already_guessed}).values())
         if is_dask(data):
@@ -178,6 +179,8 @@ class Study:
             self._layout, self._table = table.layout, table
         else:
             self._hold(opened, layout, guessed)
+        if layout.event is not None:
+            check_starts(data, opened, layout)
 
     def _hold(self, opened: Opened, layout: Layout, guessed: Sequence[Field]) -> None:
         """Check a table in memory, and keep its rows."""

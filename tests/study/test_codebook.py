@@ -107,6 +107,47 @@ def test_a_cell_that_contradicts_the_codebook_is_refused(study_of, column, cell,
         study_of(TEXT.assign(**{column: TEXT[column].mask(ROW == 230, cell)}))
 
 
+@pytest.mark.parametrize("cells", [["0", "1"], ["No", "Yes"]])
+def test_an_outcome_with_the_categories_no_and_yes(study_of, cells):
+    levels = [{"value": cell, "label": text} for cell, text in zip(cells, ["No", "Yes"], strict=True)]
+    codebook = {**CODEBOOK, "fields": [*CODEBOOK["fields"], {"name": "died", "categories": levels}]}
+    study = study_of(TEXT.assign(died=np.resize(cells, N)), codebook, outcome="died", outcome_bounds=(0, 1))
+    assert rows_of(study).y[:4].tolist() == [0, 1, 0, 1]
+
+
+def test_declared_arms_of_0_and_1_need_no_argument_unless_1_is_the_control(study_of):
+    def study(*texts):
+        arm = {"name": "arm", "categories": [{"value": i, "label": text} for i, text in enumerate(texts)]}
+        codebook = {**CODEBOOK, "fields": [arm, *CODEBOOK["fields"][1:]]}
+        return study_of(TEXT.assign(arm=(ROW % 2).astype(str)), codebook, treated=None)
+
+    assert rows_of(study("Continued", "Quit")).arm[:2].tolist() == [0, 1]
+    with pytest.raises(ValueError, match="Say which one"):
+        study("Aspirin", "Standard care")
+
+
+def test_listing_some_missing_codes_does_not_hide_another():
+    frame = pd.DataFrame({"a": ROW % 2, "y": ROW % 7, "age": 20 + ROW % 50})
+    roles = dict(outcome_bounds=(0, 7), covariates=["age"])
+    later = frame.assign(age=frame.age.mask(ROW % 9 == 0, 999))
+
+    def reused(codes):
+        first = dpate.Study(frame, treatment="a", outcome="y", missing_values={"age": codes}, **roles)
+        return dpate.Study(later, treatment="a", outcome="y", codebook=first.codebook, **roles)
+
+    with pytest.raises(ValueError, match="999 .* looks like a code"):
+        reused([-99])
+    assert all(reused(codes)._table.rows.numbers.max() == 999 for codes in ([], [-99, "no others"]))
+
+
+def test_levels_that_the_user_has_joined_are_no_longer_those_of_the_codebook(tmp_path):
+    TEXT.to_csv(path := tmp_path / "table.csv", index=False)
+    table = dpate.read_table(path, codebook=CODEBOOK)
+    assert "Male" in str(dpate.Study(table, **ROLES).codebook)
+    table["sex"] = table.sex.cat.rename_categories({"Male": "Other"})
+    assert "Male" not in str(dpate.Study(table, **ROLES).codebook)
+
+
 def test_a_declared_column_is_not_guessed(study_of):
     frame = TEXT.assign(ward=["annex", *["7"] * (N - 1)])
     assert "ward" in study_of(frame)._table.schema.text

@@ -79,6 +79,14 @@ MISREAD = {
         {"outcome": "age_exit"},
         "'age_entry' beside 'age_exit'",
     ),
+    "Stata's names": (COHORT.assign(t0=COHORT.t / 2), {}, "'t0' beside 't'"),
+    "a vague name for the start": (YEARLY.assign(time1=np.ceil(YEARLY.t) - 1), {}, "'time1' beside 't'"),
+    "the lengths of periods": (
+        YEARLY.assign(t=1 - -YEARLY.t % 1),
+        PERSON | {"outcome_bounds": (0, 1)},
+        "periods of one follow-up",
+    ),
+    "1 and 2": (COHORT.assign(e=2 - COHORT.e), {}, "If 1 is the event, recode 2 as 0"),
     "1 or blank": (COHORT.assign(e=COHORT.e.where(COHORT.e == 1)), {}, "Write 0"),
     "yes or blank": (COHORT.assign(e=np.where(COHORT.e, "Y", "")), {}, "Write 0"),
     "nothing for the censored": (COHORT.assign(**COHORT[["e", "t"]].where(COHORT.e == 1)), {}, "Write 0"),
@@ -116,6 +124,8 @@ HONEST = {
     "a few unknown endings": (COHORT.assign(e=COHORT.e.mask(COHORT.id % 10 == 0)), {}),
     "a few unknown times": (COHORT.assign(t=COHORT.t.mask(COHORT.id % 10 == 0)), {}),
     "nobody censored": (COHORT.assign(t=DEATH, e=1), {}),
+    "every start at zero": (COHORT.assign(t0=0), {}),
+    "a year of start": (COHORT.assign(start=2000 + COHORT.id % 9), {}),
     "dates of start and end": (COHORT.assign(start="2020-01-01", end="2024-01-01"), {}),
 }
 
@@ -126,7 +136,9 @@ def test_honest_follow_up_passes(study_of, case):
     assert study_of(frame, **changes)._table.n == N
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "OS_CENSOR", "isAlive", "pfs_cnsr"])
+@pytest.mark.parametrize(
+    "name", ["CNSR", "censored", "OS_CENSOR", "isAlive", "pfs_cnsr", "OSCENS", "survivor"]
+)
 def test_a_column_named_for_censoring_is_refused_until_the_codebook_settles_it(tmp_path, name):
     COHORT.assign(**{name: 1 - COHORT.e}).to_csv(path := tmp_path / "adtte.csv", index=False)
     codebook = {"fields": [json.loads(re.search(r"\{.*?\}", refusal(path, event=name))[0])]}
@@ -135,7 +147,19 @@ def test_a_column_named_for_censoring_is_refused_until_the_codebook_settles_it(t
         np.testing.assert_array_equal(study._table.rows.event, ENDINGS)
 
 
-@pytest.mark.parametrize("name", ["uncensored", "death", "census_death", "status"])
+def test_a_column_for_censoring_is_reversed_only_once(tmp_path):
+    (trial := COHORT.assign(CNSR=1 - COHORT.e)).to_csv(path := tmp_path / "adtte.csv", index=False)
+    for data in (trial, path):
+        np.testing.assert_array_equal(
+            dpate.Study(data, **ROLES | {"event": 1 - trial.CNSR})._table.rows.event, ENDINGS
+        )
+        assert "named or titled" in refusal(data, event=trial.CNSR)
+    codebook = {"fields": [{"name": "CNSR", "trueValues": ["0"], "falseValues": ["1"]}]}
+    again = dpate.read_table(path, codebook=codebook).astype({"CNSR": int})
+    assert "reversed twice" in refusal(again, event="CNSR", codebook=codebook)
+
+
+@pytest.mark.parametrize("name", ["licensure", "uncensored", "death", "census_death", "status"])
 def test_other_names_pass(name):
     assert dpate.Study(COHORT.rename(columns={"e": name}), **ROLES | {"event": name})
 
@@ -153,6 +177,10 @@ def test_other_names_pass(name):
         ({0: "Alive", 1: "Non-cardiac death"}, False),
         ({0: "Censored", 1: "Lost job"}, False),
         ({0: "Censored", 1: "Not censored"}, False),
+        ({0: "Functioning", 1: "Graft lost"}, False),
+        ({0: "Free of event", 1: "Event"}, False),
+        ({0: "Has not died", 1: "Died"}, False),
+        ({0: "In the study", 1: "Non-fatal stroke"}, False),
     ],
     ids=str,
 )
@@ -162,6 +190,14 @@ def test_value_labels_are_believed(tmp_path, labels, is_reversed):
         assert "dpate reads 1 as the event" in refusal(path)
     else:
         np.testing.assert_array_equal(dpate.Study(path, **ROLES)._table.rows.event, ENDINGS)
+
+
+@pytest.mark.parametrize("other", ["Discharged alive", "Non-relapse mortality"])
+def test_a_competing_event_is_not_taken_for_censoring(tmp_path, other):
+    frame = COHORT.assign(e=COHORT.e.mask(COHORT.id % 9 == 0, 2))
+    write_stata(frame, path := tmp_path / "cohort.dta", value_labels={"e": {0: "None", 1: "Dead", 2: other}})
+    assert "competing=['2']" in refusal(path)
+    assert (dpate.Study(path, **ROLES, competing=[2])._table.rows.event == 2).any()
 
 
 def test_censoring_is_not_a_competing_event(tmp_path):

@@ -62,7 +62,7 @@ FAULTS = {
     **{
         name: Fault(*change, first="one_person")
         for name, change in {
-            "no-guess-is-checked": ("_files/guessing", "if len(some) == 1}", "if len(some) == 0}"),
+            "no-guess-is-checked": ("_files/guessing", "if len(some) == 1}", "if len(some) > 2}"),
             "one-person-flips-the-decimal-mark": (
                 "_study/study",
                 "opened.evidence.check(people,",
