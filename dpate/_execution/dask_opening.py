@@ -28,7 +28,7 @@ from .dask_tasks import Task, submit, task
 from .._files.cells import matches
 from .._files.codebook import Field
 from .._files.column import LONGEST_EXACT, Column
-from .._files.decimal_mark import NO_GUESS, MarkEvidence
+from .._files.decimal_mark import MarkEvidence
 from .._files.values import floats
 from .._rows.checks import Survey, check_table, joined_survey, survey
 from .._rows.guesses import Guesses
@@ -140,7 +140,7 @@ def _without_dasks_guesses(frame: Any, layout: Layout) -> Layout:
 
 
 def open_table(
-    frame: Any, layout: Layout, guessed: Sequence[Field] = (), evidence: MarkEvidence = NO_GUESS
+    frame: Any, layout: Layout, guessed: Sequence[Field] = (), evidence: Sequence[MarkEvidence] = ()
 ) -> DaskTable:
     """Check a Dask DataFrame where it lies. The table's layout has the whole codebook."""
     check_folders(frame)
@@ -162,9 +162,9 @@ def open_table(
         raise ValueError(CHANGED)
     check_table(layout, whole, guesses.seen)
     guesses.check(guessed)
-    if evidence.shown:  # the frame came from `read_table`, so one column of it fits in memory
+    for each in evidence:  # the frame came from `read_table`, so one column of it fits in memory
         people = None if layout.person is None else Reader(layout).people(frame[[layout.person]].compute())
-        evidence.check(people, layout.outcome)
+        each.check(people, layout.outcome)
     _check_other_columns(frame, layout)
     layout = layout.with_types({name: layout.read(name, Column(frame._meta[name])).values for name in types})
     source = with_people_counted(guarded(frames, stamps), Reader(layout))

@@ -8,8 +8,9 @@ __all__ = ['notes_on', 'FrameNotes']
 # %% ../../nbs/internals/files/frame_notes.ipynb #ad6671f4
 import base64
 import json
+import re
 import zlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,12 +48,13 @@ def _kept(field: Field) -> dict[str, Any]:
 def notes_on(table: FileTable) -> dict[str, str]:
     """The `attrs` of a frame that was read from this file."""
     guess, shown, _ = table.evidence
+    guessed = [table.fields[name] for name in table.columns if name not in table.unnamed]
     notes = {
         "version": _VERSION,
         "fields": {name: _kept(table.fields[name]) for name in table.columns},
-        "has_guesses": any(table.fields[name].is_file_text for name in table.columns),
+        "others": next(({"is_file_text": True, "decimal": f.decimal} for f in guessed if f.is_file_text), {}),
         "unnamed": table.unnamed,
-        "presumes_point": guess.presumes_point,
+        "presumes_point": guess.presumes_point or not shown,
         "shown": [[name, trait, _packed(rows)] for (name, trait), rows in shown.items()],
     }
     return {_KEY: json.dumps(notes)}
@@ -81,9 +83,10 @@ class FrameNotes:
         }
         return cls({"fields": fields})
 
-    @property
-    def unnamed(self) -> list[str]:
-        return self.content.get("unnamed", [])
+    def unnamed(self, names: Iterable[Hashable]) -> list[Hashable]:
+        """Those of the columns that had no name in the file, even if the user has tidied its spelling."""
+        tidied = [re.sub(r"[\W_]", "", str(name).lower()) for name in self.content.get("unnamed", [])]
+        return [name for name in names if re.sub(r"[\W_]", "", str(name).lower()) in tidied]
 
     @property
     def has_evidence(self) -> bool:
@@ -99,9 +102,7 @@ class FrameNotes:
 
     def _noted(self, name: Hashable) -> Field:
         """A column that the user added or renamed may have a guessed one's type, so it is treated as one."""
-        return Field(
-            name, **self.content["fields"].get(name, {"is_file_text": self.content.get("has_guesses", False)})
-        )
+        return Field(name, **self.content.get("fields", {}).get(name, self.content.get("others", {})))
 
     def was_guessed(self, name: Hashable) -> bool:
         """Whether this column's type may come from a guess of `read_table`."""

@@ -7,16 +7,16 @@ __all__ = ['Wanted', 'Opened', 'FileWithOptions', 'open_path', 'is_dask', 'open_
 
 # %% ../../nbs/internals/study/sources.ipynb #616eca17
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .._files.codebook import Field, stated_type
+from .._files.codebook import Field
 from .._files.column import Column
-from .._files.decimal_mark import NO_GUESS, MarkEvidence
+from .._files.decimal_mark import MarkEvidence
 from .._files.declaring import declarations, declared_fields
 from .._files.frame_notes import FrameNotes
 from .._files.labels import find_column
@@ -25,7 +25,7 @@ from .._files.options import ReadOptions
 from .._rows.frames import as_frame
 from .roles import ROLES, Role, find_covariates, is_name, role_columns
 
-# %% ../../nbs/internals/study/sources.ipynb #7742255e
+# %% ../../nbs/internals/study/sources.ipynb #b19eb746
 class Wanted(NamedTuple):
     """What a study asks of its table."""
 
@@ -49,7 +49,7 @@ class Opened:
     fields: dict[Hashable, Field]  # of all the columns
     columns: dict[Hashable, Column]  # those in use; on Dask they have no rows
     fetch: Callable[[Hashable], pd.Series]  # any column, later
-    evidence: MarkEvidence
+    evidence: Sequence[MarkEvidence]  # of each file that the columns came from
     already_guessed: Sequence[Field] = ()  # the columns whose types `read_table` chose, to be checked
 
 
@@ -64,6 +64,19 @@ def _named_or_used(
 ) -> dict[Hashable, Field]:
     """Nor is such a column on offer later."""
     return {name: field for name, field in fields.items() if name in used or name not in unnamed}
+
+# %% ../../nbs/internals/study/sources.ipynb #291dfc6f
+def _as_guessed(own: Field, field: Field, cells: pd.Series, notes: FrameNotes) -> Field:
+    """The entry for checking a guess of `read_table`. Text that is kept as labels must have been meant so."""
+    if not field.is_declared:
+        return replace(own, type="any", is_file_text=True, missing=field.missing)
+    is_text = own.name in notes.content["fields"] and pd.api.types.is_string_dtype(cells.dtype)
+    return replace(own, type="string" if is_text and field.holds_labels else "any", is_file_text=True)
+
+
+def _evidence_in(columns: Iterable[object]) -> list[MarkEvidence]:
+    noted = [(FrameNotes.of(each.attrs), each.index) for each in columns if isinstance(each, pd.Series)]
+    return [notes.evidence(index) for notes, index in noted if notes.has_evidence]
 
 # %% ../../nbs/internals/study/sources.ipynb #cd97e50d
 class FileWithOptions(NamedTuple):
@@ -94,10 +107,17 @@ def open_path(file: FileWithOptions, wanted: Wanted) -> Opened:
         for name, field in _named_or_used(table.fields, table.unnamed, used).items()
     }
     for_every_column = None if isinstance(wanted.missing_values, Mapping) else wanted.missing_values
-    own = [Field(name, stated_type(values)) for name, values in arrays.items()]
+    notes_of = {name: FrameNotes.of(values.attrs) for name, values in arrays.items()}
+    own = [notes_of[name].field(name, values) for name, values in arrays.items()]
     fields |= declared_fields(own, declarations(None), for_every_column, (), [roles.get("person")])
     columns = {name: Column(arrays[name]) if name in arrays else table.columns[name] for name in used}
-    return Opened(roles, covariates, fields, columns, table.file.cells, table.evidence)
+    guessed = [
+        _as_guessed(field, fields[name], arrays[name], notes_of[name])
+        for name, field in zip(arrays, own, strict=True)
+        if notes_of[name].was_guessed(name)
+    ]
+    evidence = [table.evidence, *_evidence_in(wanted.roles.values())]
+    return Opened(roles, covariates, fields, columns, table.file.cells, evidence, guessed)
 
 # %% ../../nbs/internals/study/sources.ipynb #66a0743e
 def is_dask(data: object) -> bool:
@@ -124,19 +144,11 @@ def _cells(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return frame[find_column(name, list(frame.columns))]
 
 
-def _as_guessed(own: Field, field: Field, cells: pd.Series, notes: FrameNotes) -> Field:
-    """The entry for checking a guess of `read_table`. Text that is kept as labels must have been meant so."""
-    if not field.is_declared:
-        return replace(own, type="any", is_file_text=True, missing=field.missing)
-    is_text = own.name in notes.content["fields"] and pd.api.types.is_string_dtype(cells.dtype)
-    return replace(own, type="string" if is_text and field.holds_labels else "any", is_file_text=True)
-
-
 def open_frame(data: Any, wanted: Wanted) -> Opened:
     """The columns of any table but a file."""
     frame = (_description(data, wanted.roles) if is_dask(data) else as_frame(data)).copy(deep=False)
     notes, present, frame.attrs = FrameNotes.of(frame.attrs), list(frame.columns), {}
-    covariates = _covariates(wanted, present, notes.unnamed)
+    covariates = _covariates(wanted, present, notes.unnamed(present))
     roles, arrays = role_columns(data, present, len(frame), wanted.roles, covariates)
     used = [*roles.values(), *covariates]
     own = {name: notes.field(name, values) for name, values in frame.items()}
@@ -155,10 +167,8 @@ def open_frame(data: Any, wanted: Wanted) -> Opened:
         name: Column(arrays[name] if name in arrays else _cells(frame, name)) for name in [*used, *checked]
     }
     guessed = [_as_guessed(own[name], fields[name], columns[name].cells, notes_of[name]) for name in checked]
-    evidence = (
-        notes.evidence(data.index.compute() if is_dask(data) else frame.index)
-        if notes.has_evidence
-        else NO_GUESS
-    )
-    fields = _named_or_used(fields, notes.unnamed, used)
+    evidence = _evidence_in([*wanted.roles.values(), *(data.values() if isinstance(data, Mapping) else ())])
+    if notes.has_evidence:
+        evidence.append(notes.evidence(data.index.compute() if is_dask(data) else frame.index))
+    fields = _named_or_used(fields, notes.unnamed(present), used)
     return Opened(roles, covariates, fields, columns, partial(_cells, frame), evidence, guessed)

@@ -191,7 +191,8 @@ class Study:
         read = {name: layout.read(name, cells[name]) for name in layout.columns}
         check_table(layout, survey(layout, cells, read, people), guesses.seen)
         guesses.check(guessed)
-        opened.evidence.check(people, layout.outcome)
+        for evidence in opened.evidence:
+            evidence.check(people, layout.outcome)
 
         values = {name: converted.values for name, converted in read.items()}
         self._layout = layout.with_types(values)

@@ -109,7 +109,14 @@ def neighbours_in(kind):
     return [("", 1), (crowd[0], 2), *((cell, 2 * N) for cell in cells)]
 
 
+def from_series(path):
+    frame = dpate.read_table(path)
+    others = {"x": np.ones(len(frame)), "u": np.ones(len(frame))}
+    return dpate.Study(others, **ROLES | {"treatment": frame.a, "outcome": frame.y, "person": frame.id})
+
+
 ROUTES = {
+    "roles as Series": from_series,
     "path": lambda path: dpate.Study(path, **ROLES),
     "read_table": lambda path: dpate.Study(dpate.read_table(path), **ROLES),
     "codes told late": lambda path: dpate.Study(
@@ -125,6 +132,33 @@ ROUTES = {
         codebook={"fields": [{"name": name, "type": "string"} for name in "xu"]},
     ),
 }
+
+
+def test_what_a_frame_remembers_of_its_file(tmp_path):
+    def codebook_of(remark, prepare):
+        frame = table_with(["ok"], "u", remark, 1).assign(y=cycle(["1", "2", "3"], N + 1))
+        frame.assign(**{"": [remark, *[""] * N]}).to_csv(path := tmp_path / "table.csv", index=False)
+        return dpate.Study(prepare(path), **ROLES).codebook
+
+    declared = {
+        "fields": [{"name": n, "type": "string" if n in "idu" else "number"} for n in ["id", *"ayxu"]]
+    }
+    for prepare in (
+        lambda path: dpate.read_table(path, codebook=declared).assign(x2=lambda f: f.x**2, flag="true"),
+        lambda path: dpate.read_table(path).rename(columns=lambda name: name.replace(" ", "_")),
+    ):
+        assert codebook_of("", prepare) == codebook_of("moved away", prepare)
+
+
+def test_a_renamed_column_keeps_its_decimal_mark(tmp_path):
+    def study(cell, n_own):
+        frame = table_with(["1,250", "2,500", *[""] * 10], "x", cell, n_own, outcomes=["1,5", "2,5"])
+        frame.rename(columns={"x": "Dose"}).to_csv(path := tmp_path / "table.csv", sep=";", index=False)
+        return dpate.Study(
+            dpate.read_table(path).rename(columns={"Dose": "x"}), **ROLES, missing_values=["none"]
+        )
+
+    assert check_neighbours(study, [("", 22), ("none", 22)]) == 2
 
 
 def check_file(path, write, route, kinds, **options):

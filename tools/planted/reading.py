@@ -65,9 +65,16 @@ FAULTS = {
             "no-guess-is-checked": ("_files/guessing", "if len(some) == 1}", "if len(some) > 2}"),
             "one-person-flips-the-decimal-mark": (
                 "_study/study",
-                "opened.evidence.check(people,",
-                "opened.evidence.check(None,",
+                "evidence.check(people,",
+                "evidence.check(None,",
             ),
+            "a-series-skips-the-check-on-its-mark": (
+                "_study/sources",
+                "in noted if notes.has_evidence]",
+                "in noted if False]",
+            ),
+            "one-remark-retypes-added-columns": ("_files/frame_notes", " if name not in table.unnamed]", "]"),
+            "a-renamed-column-loses-its-mark": ("_files/frame_notes", ', "decimal": f.decimal}', "}"),
             "one-person-turns-numbers-into-labels": (
                 "_study/study",
                 "Guesses.of(guessed, cells, people)",
