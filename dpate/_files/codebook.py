@@ -101,7 +101,7 @@ def _descriptor(field: Field) -> dict[str, Any]:
         entry["categories"] = [{"value": written(code), "label": text} for code, text in field.categories]
     if field.missing or field.lists_all_missing:
         mark = field.decimal if is_number else "."
-        codes = (code.replace(".", mark) if NUMBER.fullmatch(code) else code for code in field.missing)
+        codes = {code.replace(".", mark) if NUMBER.fullmatch(code) else code for code in field.missing}
         is_closed = bool(field.missing) and field.lists_all_missing
         entry["missingValues"] = ["", *sorted(codes), *[NO_OTHERS] * is_closed]
     if is_number:

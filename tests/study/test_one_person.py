@@ -150,6 +150,20 @@ def test_what_a_frame_remembers_of_its_file(tmp_path):
         assert codebook_of("", prepare) == codebook_of("moved away", prepare)
 
 
+def test_stacked_files_with_a_whole_codebook(tmp_path):
+    fields = [{"name": name, "type": "number"} for name in "ay"] + [
+        {"name": n, "type": "string"} for n in ("id", "u")
+    ]
+    codebook = {"fields": [*fields, {"name": "x", "type": "integer", "categories": [3, 4, 5]}]}
+
+    def site(remark):
+        table_with(["ok"], "u", remark, 1, outcomes="123").to_csv(path := tmp_path / "site.csv", index=False)
+        return dpate.read_table(path, codebook=codebook)
+
+    for remark in ("ok", "1,5"):
+        assert "categories" in str(dpate.Study(pd.concat([site("ok"), site(remark)]), **ROLES).codebook)
+
+
 def test_a_renamed_column_keeps_its_decimal_mark(tmp_path):
     def study(cell, n_own):
         frame = table_with(["1,250", "2,500", *[""] * 10], "x", cell, n_own, outcomes=["1,5", "2,5"])
