@@ -29,7 +29,9 @@ _Read = tuple[pd.Series, Booleans | None]  # the rows' values, and which differe
 
 def _numbers(column: Column, field: Field) -> _Read:
     if (stored := column.stored) is not None:
-        keeps_type = column.cells.dtype.kind in ("bf" if field.type == "number" else "biuf")
+        keeps_type = column.cells.dtype.kind in (
+            "biuf" if field.type != "number" else "f" if field.is_declared else "bf"
+        )
         values = without_codes(column.cells if keeps_type else pd.Series(stored, copy=False), field.missing)
         if field.type == "number" or not (is_fraction := floats(values) % 1 > 0).any():
             return values, None

@@ -24,7 +24,7 @@ from .decimal_mark import MarkEvidence
 from .guessing import MarkGuess
 from .labels import label
 from .opening import FileTable
-from .values import as_written
+from .values import as_number, as_written
 
 # %% ../../nbs/internals/files/frame_notes.ipynb #96302f98
 _KEY, _VERSION = "dpate", 2
@@ -119,7 +119,8 @@ class FrameNotes:
         own = replace(own, is_declared=noted.is_declared and own.type in ("string", "boolean"))
         if noted.has_levels and values.dtype == "category":
             texts, present = set(dict(noted.categories).values()), set(values.cat.categories)
-            if texts <= present or present < texts:  # otherwise the user has renamed or joined some
+            are_codes = all(as_number(each) is not None for each in present - texts)
+            if texts <= present or (are_codes and texts & present):  # or the user has renamed or joined some
                 categories = tuple((code, text) for code, text in noted.categories)
                 codes = tuple((label(text) or "", code) for code, text in categories)
                 own = replace(own, lists_all_levels=noted.lists_all_levels and present <= texts)

@@ -31,6 +31,7 @@ def read_stata(source: Source, convert_dates: bool = True) -> Grid:
         reader: Any = pd.read_stata(file, iterator=True)
         titles, label_sets = reader.variable_labels(), reader.value_labels()
         set_names = reader._lbllist  # pandas has no public way to ask which set of labels a variable uses
+        leap_times = {n for n, form in zip(titles, reader._fmtlist, strict=True) if form.startswith("%tC")}
     value_labels = {
         name: {float(code): text for code, text in label_sets[used].items() if code <= _STATA_LARGEST_CODE}
         for name, used in zip(titles, set_names, strict=True)
@@ -42,6 +43,8 @@ def read_stata(source: Source, convert_dates: bool = True) -> Grid:
             frame = pd.read_stata(
                 file, columns=chosen, convert_categoricals=False, convert_dates=convert_dates
             )
+            for name in leap_times & set(chosen):  # pandas leaves these numbers as objects, without a type
+                frame[name] = np.array([np.nan if pd.isna(time) else time for time in frame[name]], float)
             columns = (frame[name] for name in chosen)
             return [
                 pa.array(column.astype(float) if column.dtype.kind == "i" else column) for column in columns

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .._files.codebook import Field
+from .._files.codebook import DATE_TYPES, Field
 from .._files.column import Column
 from .._files.decimal_mark import MarkEvidence
 from .._files.declaring import declarations, declared_fields
@@ -71,11 +71,13 @@ def _as_guessed(own: Field, field: Field, cells: pd.Series, notes: FrameNotes) -
     if not field.is_declared:
         return replace(own, type="any", is_file_text=True, missing=field.missing)
     is_text = own.name in notes.content["fields"] and pd.api.types.is_string_dtype(cells.dtype)
-    return replace(own, type="string" if is_text and field.holds_labels else "any", is_file_text=True)
+    stays_text = is_text and (field.holds_labels or field.type in DATE_TYPES)
+    return replace(own, type="string" if stays_text else "any", is_file_text=True)
 
 
 def _evidence_in(columns: Iterable[object]) -> list[MarkEvidence]:
-    noted = [(FrameNotes.of(each.attrs), each.index) for each in columns if isinstance(each, pd.Series)]
+    in_pandas = [each for each in columns if isinstance(each, pd.Series | pd.DataFrame)]
+    noted = [(FrameNotes.of(each.attrs), each.index) for each in in_pandas]
     return [notes.evidence(index) for notes, index in noted if notes.has_evidence]
 
 # %% ../../nbs/internals/study/sources.ipynb #cd97e50d

@@ -23,7 +23,7 @@ from dpate._execution.later_numbers import with_labels, with_numbers
 from dpate._files.codebook import Field
 from dpate._files.column import Column
 from dpate._files.guessing import MarkGuess, decider, traits, witnesses
-from tests.files.writers import WRITERS, write_spss
+from tests.files.writers import WRITERS, write_spss, write_stata
 
 N = 12
 ROLES = {"treatment": "a", "outcome": "y", "outcome_bounds": (0, 3000), "person": "id", "covariates": ["x"]}
@@ -109,14 +109,17 @@ def neighbours_in(kind):
     return [("", 1), (crowd[0], 2), *((cell, 2 * N) for cell in cells)]
 
 
-def from_series(path):
+def from_series(path, a="a", y="y", person="id"):
     frame = dpate.read_table(path)
     others = {"x": np.ones(len(frame)), "u": np.ones(len(frame))}
-    return dpate.Study(others, **ROLES | {"treatment": frame.a, "outcome": frame.y, "person": frame.id})
+    return dpate.Study(
+        others, **ROLES | {"treatment": frame[a], "outcome": frame[y], "person": frame[person]}
+    )
 
 
 ROUTES = {
     "roles as Series": from_series,
+    "roles as frames": lambda path: from_series(path, ["a"], ["y"], ["id"]),
     "path": lambda path: dpate.Study(path, **ROLES),
     "read_table": lambda path: dpate.Study(dpate.read_table(path), **ROLES),
     "codes told late": lambda path: dpate.Study(
@@ -162,6 +165,26 @@ def test_stacked_files_with_a_whole_codebook(tmp_path):
 
     for remark in ("ok", "1,5"):
         assert "categories" in str(dpate.Study(pd.concat([site("ok"), site(remark)]), **ROLES).codebook)
+
+
+def test_an_unlabelled_code_among_the_categories_that_are_in_use(tmp_path):
+    def study(cell, n_own):
+        frame = table_with(["1", "2"], "u", cell, n_own, outcomes="123").astype(dict.fromkeys("ayxu", int))
+        write_stata(
+            frame, path := tmp_path / "table.dta", value_labels={"u": {1: "Low", 2: "Mid", 3: "High"}}
+        )
+        table = dpate.read_table(path)
+        return dpate.Study(table.assign(u=table.u.cat.remove_unused_categories()), **ROLES)
+
+    assert check_neighbours(study, [("1", 1), ("4", 1)]) == 2
+
+
+def test_a_stata_time_with_leap_seconds_is_a_number_even_if_nobody_has_one(tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    for own in (np.nan, 1.0):
+        frame = pd.DataFrame({"a": [0.0, 1.0], "seen": [own, np.nan]})
+        pyreadstat.write_dta(frame, str(path := tmp_path / "table.dta"), variable_format={"seen": "%tC"})
+        assert dpate.read_table(path).seen.dtype == float
 
 
 def test_a_renamed_column_keeps_its_decimal_mark(tmp_path):
