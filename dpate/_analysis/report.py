@@ -27,7 +27,7 @@ from .._arguments import is_number, with_pointers
 from .._execution.blocks import Grouping, open_blocks
 from .._execution.later_numbers import with_labels, with_numbers
 from .._execution.tables import Table, entry_named
-from .._files.labels import caseless, label
+from .._files.labels import caseless
 from .._mechanisms.boosted.mechanism import Boosted, check_request, open_gate, public_randomness
 from .._mechanisms.boosted.report.plan import ReportPlan, private_report
 from .._mechanisms.combinations import DEFAULT_ESTIMAND
@@ -89,9 +89,7 @@ def _with_public_levels(table: Table, listed: list[Grouping], n_other_levels: in
         )
     named, added = {entry_named(table, each.column).name for each in listed}, []
     for field in (table.fields[name] for name in table.schema.text if name not in named):
-        levels = tuple(
-            text for code, text in field.categories if not {label(code), label(text)} & field.missing
-        )
+        levels = tuple(text for _, text in field.levels)
         if 0 < len(levels) <= min(_MOST_LEVELS_UNASKED, room):
             added.append(Grouping(field.name, levels))
             room -= len(levels)

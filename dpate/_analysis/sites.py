@@ -117,6 +117,7 @@ def _check_horizons(sites: Sequence[Site]) -> None:
         )
 
 
+# The reader's YES_OR_NO is not imported, since pooling must start without pandas.
 _AS_DIGIT = dict.fromkeys(["yes", "y", "true"], "1") | dict.fromkeys(["no", "n", "false"], "0")
 
 

@@ -49,6 +49,11 @@ class Field:
         return bool(self.categories) and self.type != "number"
 
     @property
+    def levels(self) -> list[tuple[Any, str]]:
+        """The categories, without any whose code or label means missing."""
+        return [pair for pair in self.categories if not set(map(label, pair)) & self.missing]
+
+    @property
     def holds_labels(self) -> bool:
         return self.has_levels or self.type == "string"
 

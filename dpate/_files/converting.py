@@ -106,8 +106,7 @@ def _categories(column: Column, field: Field) -> _Read:
         else:
             is_stray[i] = key not in known and field.lists_all_levels
             labels.append(None if is_stray[i] else known.get(key) or as_text(column.value(i)))
-    order = [text for code, text in field.categories if not {label(code), label(text)} & field.missing]
-    return as_category(labels, column.index, order), is_stray
+    return as_category(labels, column.index, [text for _, text in field.levels]), is_stray
 
 
 def _labels(column: Column, field: Field) -> _Read:

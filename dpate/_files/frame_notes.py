@@ -28,7 +28,7 @@ from .values import as_number, as_written
 
 # %% ../../nbs/internals/files/frame_notes.ipynb #96302f98
 _KEY, _VERSION = "dpate", 2
-_KEPT = ["type", "title", "categories", "true_values", "false_values", "decimal"]
+_KEPT = ["type", "title", "true_values", "false_values", "decimal"]
 _KEPT += ["is_declared", "is_file_text", "lists_all_levels", "lists_all_missing"]
 
 
@@ -41,8 +41,7 @@ def _unpacked(text: str) -> Integers:
 
 
 def _kept(field: Field) -> dict[str, Any]:
-    levels = [pair for pair in field.categories if not set(map(label, pair)) & field.missing]
-    return {key: getattr(field, key) for key in _KEPT} | {"categories": levels}
+    return {key: getattr(field, key) for key in _KEPT} | {"categories": field.levels}
 
 
 def notes_on(table: FileTable) -> dict[str, str]:
@@ -120,7 +119,7 @@ class FrameNotes:
         if noted.has_levels and values.dtype == "category":
             texts, present = set(dict(noted.categories).values()), set(values.cat.categories)
             are_codes = all(as_number(each) is not None for each in present - texts)
-            if texts <= present or (are_codes and texts & present):  # or the user has renamed or joined some
+            if texts <= present or (are_codes and texts & present):  # none was renamed or joined
                 categories = tuple((code, text) for code, text in noted.categories)
                 codes = tuple((label(text) or "", code) for code, text in categories)
                 own = replace(own, lists_all_levels=noted.lists_all_levels and present <= texts)

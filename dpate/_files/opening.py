@@ -209,9 +209,7 @@ class FileTable:
     file: OpenFile
     columns: dict[Hashable, Column]  # those in use
     fields: dict[Hashable, Field]  # of all the columns
-    unnamed: list[
-        str
-    ]  # the columns with no name in the header; a remark beside one row is enough to make one
+    unnamed: list[str]  # the columns with no name in the header; one remark beside a row can make one
     evidence: MarkEvidence
 
 

@@ -66,11 +66,6 @@ def draft_codebook(file: FileWithOptions, person: Hashable | None = None) -> Dra
         people = person_keys(table.columns[find_column(person, names)].cells)
     table.evidence.check(people, names[0])
     declared = {find_column(name, names) for name in [*options.categorical, *identifiers]}
-    entries = [
-        _drafted(
-            replace(field, is_declared=field.is_declared or name in declared), table.columns[name], people
-        )
-        for name in names
-        for field in [table.fields[name]]
-    ]
+    fields = table.fields | {name: replace(table.fields[name], is_declared=True) for name in declared}
+    entries = [_drafted(fields[name], table.columns[name], people) for name in names]
     return Draft(table_schema(field for field, _ in entries), [doubt for _, doubt in entries if doubt])

@@ -150,7 +150,8 @@ def open_frame(data: Any, wanted: Wanted) -> Opened:
     """The columns of any table but a file."""
     frame = (_description(data, wanted.roles) if is_dask(data) else as_frame(data)).copy(deep=False)
     notes, present, frame.attrs = FrameNotes.of(frame.attrs), list(frame.columns), {}
-    covariates = _covariates(wanted, present, notes.unnamed(present))
+    unnamed = notes.unnamed(present)
+    covariates = _covariates(wanted, present, unnamed)
     roles, arrays = role_columns(data, present, len(frame), wanted.roles, covariates)
     used = [*roles.values(), *covariates]
     own = {name: notes.field(name, values) for name, values in frame.items()}
@@ -172,5 +173,5 @@ def open_frame(data: Any, wanted: Wanted) -> Opened:
     evidence = _evidence_in([*wanted.roles.values(), *(data.values() if isinstance(data, Mapping) else ())])
     if notes.has_evidence:
         evidence.append(notes.evidence(data.index.compute() if is_dask(data) else frame.index))
-    fields = _named_or_used(fields, notes.unnamed(present), used)
+    fields = _named_or_used(fields, unnamed, used)
     return Opened(roles, covariates, fields, columns, partial(_cells, frame), evidence, guessed)

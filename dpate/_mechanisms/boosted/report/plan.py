@@ -44,9 +44,7 @@ class ReportPlan:
     subgroups: Sequence[Grouping]
     curves: Mapping[Hashable, tuple[float, float]]
     listed: Sequence[Grouping]  # the columns whose levels get rows in the baseline table
-    unchecked: Sequence[
-        Hashable
-    ] = ()  # the curves' columns that `Study` did not read, and may hold no numbers
+    unchecked: Sequence[Hashable] = ()  # curves' columns that `Study` did not read, so may hold no numbers
 
     @property
     def groupings(self) -> list[Grouping]:
